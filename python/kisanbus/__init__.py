@@ -1,0 +1,92 @@
+"""An async engine, with a Rust core, that polls RS-485 multidrop buses."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from kisanbus._bus.client import Client, Unit, open_bus
+    from kisanbus._engine.device import DeviceHandle
+    from kisanbus._engine.engine import Engine
+    from kisanbus._errors import (
+        BadReply,
+        BusError,
+        DeviceError,
+        Error,
+        NoReply,
+        OutcomeUnknown,
+        OutputError,
+        PortError,
+        SiteError,
+        UsageError,
+    )
+    from kisanbus._results import (
+        BusStats,
+        Columns,
+        DeviceStats,
+        Event,
+        PointInfo,
+        Sample,
+        Snapshot,
+        Stats,
+    )
+    from kisanbus._site.load import load
+    from kisanbus._site.schema import Block, Bus, Device, Point, Rs485, Site, Sync, Watchdog
+
+__all__ = [
+    "BadReply",
+    "Block",
+    "Bus",
+    "BusError",
+    "BusStats",
+    "Client",
+    "Columns",
+    "Device",
+    "DeviceError",
+    "DeviceHandle",
+    "DeviceStats",
+    "Engine",
+    "Error",
+    "Event",
+    "NoReply",
+    "OutcomeUnknown",
+    "OutputError",
+    "Point",
+    "PointInfo",
+    "PortError",
+    "Rs485",
+    "Sample",
+    "Site",
+    "SiteError",
+    "Snapshot",
+    "Stats",
+    "Sync",
+    "Unit",
+    "UsageError",
+    "Watchdog",
+    "load",
+    "open_bus",
+]
+
+# Lightest first: a name is imported on use, so that the command line starts quickly.
+_HOMES = (
+    "_errors",
+    "_site.schema",
+    "_results",
+    "_site.load",
+    "_bus.client",
+    "_engine.device",
+    "_engine.engine",
+)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            for home in _HOMES:
+                if found := getattr(import_module(f"{__name__}.{home}"), name, None):
+                    globals()[name] = found
+                    return found
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,1 @@
+"""Buses: ports, the wire thread, and one-off requests."""

@@ -1,0 +1,170 @@
+"""What the engine needs to know of a device. This base serves one described by its points."""
+
+from collections.abc import Mapping, Sequence
+
+from kisanbus import _core
+from kisanbus._devices.channel import Ask, Channel
+from kisanbus._devices.points import channel_at, has_address, table_named
+from kisanbus._devices.writes import Write, write_channels
+from kisanbus._errors import BadReply, UsageError, quote, suggest
+from kisanbus._plan.costs import Costs
+from kisanbus._plan.limits import Limits
+from kisanbus._plan.reads import plan_reads
+from kisanbus._results import EventKind, Value
+from kisanbus._site.ports import Port
+from kisanbus._site.schema import Bus, Device, Point
+
+MODBUS_EXCEPTIONS = {
+    1: "illegal function",
+    2: "illegal data address",
+    3: "illegal data value",
+    4: "server device failure",
+    5: "acknowledge",
+    6: "server device busy",
+    8: "memory parity error",
+    10: "gateway path unavailable",
+    11: "gateway target device failed to respond",
+}
+PCLINK_ERRORS = {
+    0x00: "other error",
+    0x01: "no such command",
+    0x02: "no such register",
+    0x03: "register range exceeded",
+    0x04: "invalid data",
+    0x08: "format does not match the command",
+    0x0E: "time-out",
+    0x10: "checksum error",
+    0x14: "busy",
+}
+
+
+class Driver:
+    """One device's channels and habits. The constructor raises ValueError with the cause.
+
+    A driver holds no connection: each call that talks to the device is given an `Ask`. The engine
+    makes one such call at a time, and plans again whenever `channels` has become a new object.
+    """
+
+    def __init__(self, bus: Bus, port: Port, device: Device) -> None:
+        self.port = port
+        self.device = device
+        self.costs = Costs.of(bus, port, device)
+        self.limits = _limits(port, device)
+        # Every point and setting by name. Those that are `polled` are the same after `refresh`.
+        self.channels: dict[str, Channel] = {}
+        # Whether `refresh` must run before the first scan, and again after each absence.
+        self.needs_refresh = False
+        # Registers that scaling depends on, each with the raw value that `refresh` saw. A scan
+        # that covers one and finds it changed is discarded, and `refresh` runs again.
+        self.witnesses: Sequence[tuple[Channel, int]] = ()
+        # Harmless reads, with replies of different lengths that carry the unit's address. The core
+        # derives its own from the failed request where there are none.
+        self.fences: Sequence[_core.Request] = ()
+        # Exception codes by name, and those that mean "not carried out; ask again".
+        pclink = port.family == "pclink"
+        self.exceptions: Mapping[int, str] = PCLINK_ERRORS if pclink else MODBUS_EXCEPTIONS
+        self.busy_codes: Sequence[int] = (0x0E, 0x10, 0x14) if pclink else (6,)
+        # The broadcast that latches the inputs, where the device has one.
+        self.latch: _core.Request | None = None
+        # The request, often a broadcast, that feeds the host watchdog where the site sets one.
+        self.feed: _core.Request | None = None
+        self._add_points()
+
+    def _add_points(self) -> None:
+        if self.port.family == "nudam":
+            raise ValueError("a NuDAM device needs a model; `kisanbus models` lists them")
+        for key in ("watchdog", "options"):
+            if getattr(self.device, key):
+                raise ValueError(f"{key} needs a model; `kisanbus models` lists them")
+        if not self.device.points:
+            raise ValueError("nothing to read; give a model or points")
+        for point in self.device.points:
+            if isinstance(point, str):
+                raise ValueError(f"point {quote(point)}: a name alone needs a model to pick from")
+            self.channels[point.name] = self.own_channel(point)
+
+    def own_channel(self, point: Point) -> Channel:
+        """The channel of a point that the site places by address."""
+        try:
+            if point.source is not None and not has_address(point):
+                raise ValueError("source needs a model to pick from")
+            if self.port.family != "pclink":
+                return channel_at(point)
+            channel = channel_at(point, default_table="holding")
+            if channel.table != "holding" or channel.address + channel.width > 10000:
+                raise ValueError("PC-Link has only the holding table, D0000 to D9999")
+        except ValueError as error:
+            raise ValueError(f"point {quote(point.name)}: {error}") from None
+        return channel
+
+    def latched(self) -> list[Channel]:
+        """The channels that read the latch, under the names of the points that it holds."""
+        return []
+
+    async def refresh(self, ask: Ask) -> None:
+        """Read what scaling depends on, and set the watchdog up."""
+
+    async def check(self, ask: Ask) -> list[tuple[EventKind, str]]:
+        """Ask a device with a watchdog whether it has been reset or has tripped."""
+        return []
+
+    def channel(self, name: str) -> Channel:
+        if name not in self.channels:
+            raise UsageError(
+                f"device {quote(self.device.name)}: no point {quote(name)}"
+                + suggest(name, self.channels)
+            )
+        return self.channels[name]
+
+    async def read(self, ask: Ask, names: Sequence[str]) -> dict[str, Value]:
+        """Read by name. A point that has a fault raises BadReply."""
+        values, faults = await self.read_channels(ask, [self.channel(name) for name in names])
+        for name, fault in faults.items():
+            raise BadReply(f"device {quote(self.device.name)}: {quote(name)}: {fault}", fault)
+        return values
+
+    async def read_channels(
+        self, ask: Ask, channels: Sequence[Channel]
+    ) -> tuple[dict[str, Value], dict[str, str]]:
+        """The values and the faults of any channels, read in as few requests as can be."""
+        plan = plan_reads(channels, self.limits, self.costs)
+        return plan.scan("", "").unpack([await ask(read.request) for read in plan.reads])
+
+    async def write(self, ask: Ask, values: Mapping[str, Value]) -> None:
+        """Write by name, in engineering units. Every value is checked before any is sent."""
+        writes = [self.prepare(self.channel(name), value) for name, value in values.items()]
+        self.limits = await write_channels(ask, writes, self.limits, self.costs)
+
+    def prepare(self, channel: Channel, value: Value) -> Write:
+        """Check and pack one value. Raises UsageError."""
+        try:
+            return Write.of(channel, value)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise UsageError(
+                f"device {quote(self.device.name)}: {quote(channel.name)}: {error}"
+            ) from None
+
+
+def _limits(port: Port, device: Device) -> Limits:
+    most = Limits(max_registers=32, max_write=25) if port.family == "pclink" else Limits()
+    sizes = {}
+    for key in ("max_registers", "max_bits", "max_write"):
+        size, limit = getattr(device, key), getattr(most, key)
+        if size is not None and not 1 <= size <= limit:
+            raise ValueError(f"{key} {size} is not between 1 and {limit}")
+        sizes[key] = size or limit
+    for block in device.forbidden:
+        if not (block.address >= 0 and 1 <= block.count <= 0x10000 - block.address):
+            raise ValueError(f"forbidden: {block.count} from {block.address} is not within 0-65535")
+    unused = {5, 6} if device.write_multiple else set()
+    return Limits(
+        max_registers=sizes["max_registers"],
+        max_bits=sizes["max_bits"],
+        max_write=sizes["max_write"],
+        bridge_gaps=device.bridge_gaps,
+        forbidden=tuple(
+            (table_named(block.table), block.address, block.address + block.count)
+            for block in device.forbidden
+        ),
+        write_functions=most.write_functions - unused - (set() if device.mask_write else {22}),
+    )

@@ -1,0 +1,1 @@
+"""The engine: a site's buses, polled together."""

@@ -1,0 +1,1 @@
+"""Sites: their schema, how they are read from files, and what makes one valid."""

@@ -1,0 +1,129 @@
+"""The structs of a site, the same in a file and in code. `None` means "the default"."""
+
+from msgspec import Struct, field
+
+# "200ms", "1.5s", "2min", "1h". In code, also a number of seconds.
+Duration = str | float
+
+
+class _Table(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    pass
+
+
+class Point(_Table, kw_only=True, gc=False):
+    """A named value: at an address, or taken from the device's model."""
+
+    name: str
+    table: str | None = None
+    address: int | None = None
+    reference: int | str | None = None
+    source: str | None = None
+    type: str | None = None
+    order: str | None = None
+    count: int | None = None
+    bit: int | None = None
+    bits: int | None = None
+    length: int | None = None
+    scale: int | float | None = None
+    offset: int | float | None = None
+    rescale: tuple[float, float, float, float] | None = None
+    units: str | None = None
+    invalid: list[int | float] | None = None
+    min: int | float | None = None
+    max: int | float | None = None
+    writable: bool | None = None
+    poll: bool | None = None
+    every: Duration | None = None
+    together: str | None = None
+    about: str | None = None
+
+
+class Block(_Table, kw_only=True):
+    """A run of addresses in one table."""
+
+    table: str
+    address: int
+    count: int = 1
+
+
+class Watchdog(_Table, kw_only=True):
+    """A module's host watchdog: after `time` without the host, outputs take their `safe` values."""
+
+    time: Duration
+    safe: dict[str, bool | int | float] = {}
+
+
+class Device(_Table, kw_only=True):
+    """One unit on a bus, and what to read from it."""
+
+    name: str
+    unit: int
+    model: str | None = None
+    options: dict[str, bool | int | float | str | list[str]] = {}
+    every: Duration | None = None
+    points: list[Point | str] | str = []
+    encoding: str | None = None
+    watchdog: Watchdog | None = None
+    checksum: bool = False
+    leading_codes: str | None = None
+    dialect: str | None = None
+    timeout: Duration | None = None
+    retries: int | None = None
+    retry_writes: bool = False
+    pause: Duration | None = None
+    max_registers: int | None = None
+    max_bits: int | None = None
+    max_write: int | None = None
+    bridge_gaps: bool = True
+    forbidden: list[Block] = []
+    write_multiple: bool = False
+    mask_write: bool = True
+    fence: bool = True
+
+
+class Rs485(_Table, kw_only=True):
+    """The kernel's RS-485 mode, in which the driver switches the transmitter with RTS."""
+
+    rts_on_send: bool = True
+    delay_before: Duration = "0s"
+    delay_after: Duration = "0s"
+
+
+class Bus(_Table, kw_only=True):
+    """One port and the devices behind it."""
+
+    name: str
+    port: str
+    protocol: str | None = None
+    baud: int | None = None
+    format: str | None = None
+    timeout: Duration = "500ms"
+    retries: int = 1
+    echo: bool = False
+    transport: str | None = None
+    turnaround: Duration = "5ms"
+    broadcast_delay: Duration = "20ms"
+    pause: Duration = "0s"
+    connect_pause: Duration = "0s"
+    pipeline: int = 1
+    strict_timing: bool = False
+    lax_ids: bool = False
+    extended_units: bool = False
+    rs485: Rs485 | bool = False
+    low_latency: bool = True
+    devices: list[Device] = field(default_factory=list, name="device")
+
+
+class Sync(_Table, kw_only=True):
+    """Devices that one broadcast on each of their buses latches together."""
+
+    name: str
+    devices: list[str]
+    every: Duration | None = None
+
+
+class Site(_Table, kw_only=True):
+    """Everything that one engine polls."""
+
+    buses: list[Bus] = field(default_factory=list, name="bus")
+    syncs: list[Sync] = field(default_factory=list, name="sync")
