@@ -1,0 +1,73 @@
+"""A Site as a tidy site file: defaults left out, and one line a point."""
+
+from collections.abc import Iterator
+from functools import cache, lru_cache
+
+import msgspec
+import tomli_w
+from msgspec import Struct
+
+from kisanbus._site.convert import is_duration
+from kisanbus._site.schema import Site
+
+_WIDTH = 100
+
+
+def dump(site: Site) -> str:
+    """Text that `load` reads back as the same site."""
+    sections = []
+    for bus in site.buses:
+        sections.append(_section("bus", bus))
+        sections += (_section("bus.device", device) for device in bus.devices)
+    sections += (_section("sync", sync) for sync in site.syncs)
+    return "\n".join(sections)
+
+
+def _section(header: str, table: Struct) -> str:
+    lines = [f"[[{header}]]"]
+    # A long list of points would hide the settings below it.
+    for key, value in sorted(_items(table), key=lambda item: item[0] == "points"):
+        if key == "device":
+            continue
+        line = f"{key} = {_value(value)}"
+        if isinstance(value, list) and (len(line) > _WIDTH or "{" in line):
+            line = "\n".join([f"{key} = [", *(f"  {_value(item)}," for item in value), "]"])
+        lines.append(line)
+    return "\n".join(lines) + "\n"
+
+
+@cache
+def _fields(table: type[Struct]) -> list[tuple[str, str, object]]:
+    return [
+        (
+            field.name,
+            field.encode_name,
+            field.default_factory() if callable(field.default_factory) else field.default,
+        )
+        for field in msgspec.structs.fields(table)
+    ]
+
+
+def _items(table: Struct) -> Iterator[tuple[str, object]]:
+    for name, key, default in _fields(type(table)):
+        value = getattr(table, name)
+        if value is None or value == default:
+            continue
+        if not isinstance(value, str) and is_duration(type(table), name):
+            value = f"{value:.9f}".rstrip("0").rstrip(".") + "s"
+        yield key, value
+
+
+def _value(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, Struct | dict):
+        items = _items(value) if isinstance(value, Struct) else value.items()
+        inner = ", ".join(f"{_key(key)} = {_value(item)}" for key, item in items)
+        return f"{{ {inner} }}" if inner else "{}"
+    return tomli_w.dumps({"v": value})[len("v = ") : -1]
+
+
+@lru_cache(maxsize=256)
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")

@@ -1,0 +1,89 @@
+"""Reading a site file, with the point lists and models that it names."""
+
+import os
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from kisanbus._errors import SiteError, quote
+from kisanbus._site.check import check
+from kisanbus._site.convert import site_from
+from kisanbus._site.points_csv import MAX_POINTS, PointList
+from kisanbus._site.schema import Bus, Device, Site
+from kisanbus._site.text import shown
+from kisanbus._site.toml_file import read_toml
+
+
+def load(path: str | os.PathLike[str]) -> Site:
+    """Read and check a site file. Raises SiteError, which names the place and the cause.
+
+    Point lists and model files are found relative to the site file. The result holds the lists'
+    points, and the models' absolute paths.
+    """
+    source = shown(path)
+    if Path(path).suffix.lower() == ".csv":
+        raise SiteError(
+            f"{source}: this is a point list, not a site file; "
+            f"name it in a device of a site file, as points = {quote(Path(path).name)}"
+        )
+    data = read_toml(path)
+    files = _Files(Path(path).parent)
+    try:
+        site = site_from(data)
+        site = replace(site, buses=[files.resolve(bus) for bus in site.buses])
+    except ValueError as error:
+        raise SiteError(f"{source}: {error}") from None
+    try:
+        check(site, source=source)
+    except SiteError:
+        # Only the list knows its lines. Looking for them now spares good sites a second check.
+        if mistake := files.first_bad_row():
+            raise SiteError(f"{source}: {mistake}") from None
+        raise
+    return site
+
+
+class _Files:
+    """The files beside a site. A list that many devices share is read once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._lists: dict[tuple[str, str | None], PointList] = {}
+        self._users: dict[tuple[PointList, bool], str] = {}
+        self._points = 0
+
+    def resolve(self, bus: Bus) -> Bus:
+        return replace(bus, devices=[self._device(bus, device) for device in bus.devices])
+
+    def first_bad_row(self) -> str | None:
+        for (points, has_model), place in self._users.items():
+            try:
+                points.check_rows(has_model=has_model)
+            except SiteError as error:
+                return f"{place}: {error}"
+        return None
+
+    def _device(self, bus: Bus, device: Device) -> Device:
+        if device.model is not None and device.model.lower().endswith(".toml"):
+            device = replace(device, model=os.path.abspath(self._path(device.model)))
+        if isinstance(device.points, str):
+            place = f"bus {quote(bus.name)}: device {quote(device.name)}"
+            key = device.points, device.encoding
+            if key not in self._lists:
+                try:
+                    self._lists[key] = PointList(self._path(device.points), device.encoding)
+                except SiteError as error:
+                    raise SiteError(f"{place}: {error}") from None
+            self._users.setdefault((self._lists[key], device.model is not None), place)
+            device = replace(device, points=list(self._lists[key].points), encoding=None)
+        self._points += len(device.points)
+        if self._points > MAX_POINTS:
+            raise SiteError(f"more than the limit of {MAX_POINTS:,} points; divide the site")
+        return device
+
+    def _path(self, name: str) -> Path:
+        path = self._folder / name
+        # A site written on Windows is often run elsewhere.
+        if "\\" in name and not os.path.exists(path):
+            return self._folder / name.replace("\\", "/")
+        return path

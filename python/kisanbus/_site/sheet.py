@@ -1,0 +1,105 @@
+"""Finding the table in a CSV file: its separator, its header, and the rows that hold data."""
+
+import csv
+import io
+import re
+from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple
+
+MAX_COLUMNS = 256
+_HEADER_WITHIN = 200  # lines
+_SEPARATORS = ",;\t|"
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+
+
+class BadLine(ValueError):
+    def __init__(self, line: int, cause: object) -> None:
+        super().__init__(f"line {line}: {cause}")
+
+
+class Sheet(NamedTuple):
+    """`rows` are as long as `header`, and `lines` has the line on which each begins."""
+
+    separator: str
+    header_line: int
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    overlong: list[int]  # indexes of the rows that had more cells, all empty, than most others
+
+
+def find_sheet(text: str, likeness: Callable[[list[str]], int], max_rows: int) -> Sheet | None:
+    """The table under the row that `likeness` scores highest, or None if it scores none.
+
+    Raises BadLine.
+    """
+    head = text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
+    declared = _DECLARED.fullmatch(head[0])
+    best, start, separator = 0, 0, ","
+    # Line by line, as a title may hold an odd quote that would swallow the header.
+    for index, line in enumerate(head):
+        for candidate in declared[1] if declared else _SEPARATORS:
+            if len(line) > 1 << 16 or not line.strip():
+                continue
+            lines = (line + "\n" for line in head[index : index + 8])
+            try:
+                cells = next(csv.reader(lines, delimiter=candidate, skipinitialspace=True))
+            except (csv.Error, ValueError):
+                continue
+            if (score := likeness(cells[:MAX_COLUMNS])) > best:
+                best, start, separator = score, index, candidate
+    return _read(text, start, separator, max_rows) if best else None
+
+
+def _read(text: str, start: int, separator: str, max_rows: int) -> Sheet:
+    if text.count("\n") > 4 * max_rows:
+        raise BadLine(4 * max_rows, f"more than the limit of {max_rows:,} rows")
+    if '" ' in text:
+        # Files aligned by hand have spaces after a closing quote, which strict reading refuses.
+        field = rf'(^|{re.escape(separator)}) *("(?:[^"\n]|"")*+") *(?={re.escape(separator)}|$)'
+        text = re.sub(field, r"\1\2", text, flags=re.MULTILINE)
+    source = islice(io.StringIO(text), start, None)
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
+    rows: list[list[str]] = []
+    lines: list[int] = []
+    longer: list[int] = []
+    line = start + 1
+    try:
+        header = next(reader)
+        while len(header) > MAX_COLUMNS and not header[-1].strip():
+            header.pop()
+        if (width := len(header)) > MAX_COLUMNS:
+            raise BadLine(line, f"more than the limit of {MAX_COLUMNS} columns")
+        line = start + reader.line_num + 1
+        for row in reader:
+            filled = "".join(row).strip()
+            if filled and row != header and not (filled[0] == "#" and _is_comment(row)):
+                if len(row) != width:
+                    if "".join(row[width:]).strip():
+                        raise BadLine(line, _too_many(len(row), width, separator))
+                    if len(row) > width:
+                        longer.append(len(rows))
+                    row = row[:width] + [""] * (width - len(row))
+                rows.append(row)
+                lines.append(line)
+                if len(rows) > max_rows:
+                    raise BadLine(line, f"more than the limit of {max_rows:,} rows")
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        if "limit" in str(error):
+            raise BadLine(line, "a cell is too long, or its quote is never closed") from None
+        raise BadLine(line, 'a quote is not closed, or one inside a cell is not ""') from None
+    overlong = longer if len(longer) < len(rows) else []
+    return Sheet(separator, start + 1, header, rows, lines, overlong)
+
+
+def _is_comment(row: list[str]) -> bool:
+    """A row that begins with # is a comment, unless it is like "#1 pump" with more cells."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    return len(cells) == 1 or not cells[0][1:2].isdigit()
+
+
+def _too_many(cells: int, width: int, separator: str) -> str:
+    name = "a tab" if separator == "\t" else f'"{separator}"'
+    return f"{cells} cells under a header of {width}; put a cell that holds {name} in quotes"
