@@ -1,0 +1,13 @@
+"""Where samples go: recordings, files, brokers, metrics, and outputs of your own.
+
+```python
+engine = kisanbus.Engine(kisanbus.load("site.toml"))
+async with Outputs(engine, ["sqlite:plant.db", "mqtt://broker"]) as outputs, engine:
+    await outputs.run()
+```
+"""
+
+from kisanbus.outputs._fanout import Outputs
+from kisanbus.outputs._output import Output, OutputStats
+
+__all__ = ["Output", "OutputStats", "Outputs"]

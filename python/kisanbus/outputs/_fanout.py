@@ -1,0 +1,152 @@
+"""Shares one stream of an engine's samples among outputs, none of which can hold up another."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Self
+
+import anyio
+import anyio.to_thread
+
+from kisanbus._errors import UsageError
+from kisanbus.outputs._output import Output, OutputStats
+from kisanbus.outputs._targets import outputs_for
+from kisanbus.outputs._worker import Worker, parcels
+
+if TYPE_CHECKING:
+    from kisanbus._engine.engine import Engine
+
+# Seconds that outputs get to finish when the block is left by an exception or a cancellation.
+_GRACE = 10.0
+
+
+class Outputs:
+    """The outputs of one engine: targets as `--out` takes them, and instances of `Output`.
+
+    The constructor checks the targets and raises UsageError. Entering the block opens them, and
+    leaving it flushes and closes them; both raise OutputError if one has failed.
+
+    `metrics` is a port, or "HOST:PORT", on which to serve Prometheus metrics. `queue` is about how
+    many values may wait for each output before the oldest samples are dropped. `collector` tells
+    apart collectors that share a broker or a machine.
+    """
+
+    def __init__(
+        self,
+        engine: "Engine",
+        targets: Iterable[str | Output],
+        *,
+        metrics: int | str | None = None,
+        queue: int = 2_000_000,
+        collector: str = "",
+    ) -> None:
+        if isinstance(targets, str | Output):
+            targets = [targets]
+        if queue < 2:
+            raise UsageError(f"queue {queue} is not a number of values from 2")
+        self._engine = engine
+        self._workers = [
+            Worker(output, engine, queue, self._check_whether_over)
+            for output in outputs_for(targets, collector)
+        ]
+        self._metrics = None
+        self._entered = False
+        self._open = False
+        self._over = threading.Event()
+        self._give_up_at = math.inf
+
+    async def __aenter__(self) -> Self:
+        if self._entered:
+            raise UsageError("these outputs have been used; make new Outputs")
+        self._entered = True
+        try:
+            for worker in self._workers:
+                worker.thread.start()
+                await self._wait_until_open(worker)
+        except BaseException:
+            await self._close(patient=False)
+            raise
+        self._open = True
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        await self._close(patient=kind is None)
+        for worker in self._workers:
+            if worker.error and kind is None:
+                raise worker.error
+
+    async def run(self) -> None:
+        """Pass the engine's samples on until its streams end.
+
+        Returns sooner if every output is failing, or if standard output's reader has gone.
+        """
+        if not self._open:
+            raise UsageError(
+                "the outputs are not open; call run() inside `async with Outputs(...)`"
+            )
+        batches = self._engine.batches()
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(self._cancel_when_over, tasks.cancel_scope)
+            async for batch in batches:
+                for parcel in parcels(batch):
+                    for worker in self._workers:
+                        worker.offer(parcel)
+            tasks.cancel_scope.cancel()
+
+    def stats(self) -> dict[str, OutputStats]:
+        """Each output's counts, by its name."""
+        return {worker.output.name: worker.stats() for worker in self._workers}
+
+    def _give_up(self) -> None:
+        """Wait no longer for outputs to open or to finish."""
+        self._give_up_at = 0.0
+
+    def _check_whether_over(self) -> None:
+        if all(w.failing for w in self._workers) or any(w.reader_gone for w in self._workers):
+            self._over.set()
+
+    async def _cancel_when_over(self, scope: anyio.CancelScope) -> None:
+        over = self._over
+        try:
+            # A limiter of its own, so that this long wait takes no thread from the application.
+            await anyio.to_thread.run_sync(
+                over.wait, abandon_on_cancel=True, limiter=anyio.CapacityLimiter(1)
+            )
+        finally:
+            self._over = threading.Event()
+            over.set()
+        scope.cancel()
+
+    async def _wait_until_open(self, worker: Worker) -> None:
+        await self._wait(lambda: worker.opened or not worker.thread.is_alive())
+        if worker.error:
+            raise worker.error
+
+    async def _close(self, *, patient: bool) -> None:
+        self._open = False
+        for worker in self._workers:
+            worker.finish()
+
+        def finished() -> bool:
+            return not any(worker.thread.is_alive() for worker in self._workers)
+
+        try:
+            if patient:
+                await self._wait(finished)
+        finally:
+            self._give_up_at = min(self._give_up_at, time.monotonic() + _GRACE)
+            try:
+                with anyio.CancelScope(shield=True):
+                    await self._wait(finished)
+            finally:
+                for worker in self._workers:
+                    if worker.thread.is_alive():
+                        worker.abandon()
+
+    async def _wait(self, condition: Callable[[], bool]) -> None:
+        # Polled, because a thread that waited for a hung output would hang with it.
+        pause = 0.001
+        while not condition() and time.monotonic() < self._give_up_at:
+            await anyio.sleep(pause)
+            pause = min(pause * 1.5, 0.05)

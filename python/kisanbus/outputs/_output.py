@@ -1,0 +1,99 @@
+"""What every output is, and how it accounts for the samples that it loses."""
+
+import logging
+import threading
+import time
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+from msgspec import Struct
+
+from kisanbus._results import Sample
+
+if TYPE_CHECKING:
+    from kisanbus._engine.engine import Engine
+
+log = logging.getLogger("kisanbus.outputs")
+
+# Seconds without a loss or a failure, after which the next is news again.
+CALM = 10.0
+
+_counting = threading.Lock()
+
+
+class Output(ABC):
+    """A place that samples go to. Only `write` is required.
+
+    `Outputs` calls the methods one at a time, on a thread that is this output's alone, so they
+    may block.
+    """
+
+    #: For logs and metrics. The default is the name of the class.
+    name: str = ""
+    #: The least time in seconds between writes, for an output that is cheaper in bulk.
+    linger: float = 0.0
+
+    _dropped = 0
+    _dropped_before = 0  # the count when the present run of losses began
+    _dropped_at = 0.0
+
+    def open(self, engine: "Engine") -> None:  # noqa: B027
+        """Get ready, or raise. Of `engine`, use only `site` and each device's `points`."""
+
+    @abstractmethod
+    def write(self, samples: list[Sample]) -> None:
+        """Take samples, which other outputs share. If this raises, they count as dropped."""
+
+    def tick(self) -> None:  # noqa: B027
+        """Called about once a second, whether or not samples come."""
+
+    def close(self) -> None:  # noqa: B027
+        """Finish what is buffered. Called once if `open` succeeded, also after failures."""
+
+    def drop(self, count: int, reason: str) -> None:
+        """Count and log samples that `write` took and that are now lost. Safe from any thread."""
+        with _counting:
+            news = count > 0 and self._dropped == self._dropped_before
+            self._dropped += count
+            self._dropped_at = time.monotonic()
+        if news:
+            log.warning("%s: dropping samples: %s", self.name, reason)
+
+    def _sum_up_drops(self, *, after: float) -> None:
+        with _counting:
+            if time.monotonic() - self._dropped_at < after:
+                return
+            count, self._dropped_before = self._dropped - self._dropped_before, self._dropped
+        if count:
+            log.warning("%s: dropped %s", self.name, counted(count))
+
+    def _backlog(self) -> int:
+        """How many samples it has taken and not yet passed on."""
+        return 0
+
+    def _reachable(self) -> bool:
+        return True
+
+
+class OutputStats(Struct, frozen=True, kw_only=True):
+    """One output's counts of samples since it was opened."""
+
+    offered: int
+    dropped: int
+    waiting: int  # in its queue, buffer or spool
+    online: bool  # False while it fails, or cannot reach its broker
+
+
+class ReaderGone(Exception):
+    """Standard output's reader has closed the pipe, which ends the run without complaint."""
+
+
+def counted(samples: int) -> str:
+    return "1 sample" if samples == 1 else f"{samples} samples"
+
+
+def cause(error: BaseException) -> str:
+    """An exception as the end of a message."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return str(error) or type(error).__name__

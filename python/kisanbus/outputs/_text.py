@@ -1,0 +1,136 @@
+"""The outputs that write lines of text, to standard output or to the end of a file."""
+
+import contextlib
+import errno
+import os
+import re
+import select
+import stat
+import sys
+from abc import abstractmethod
+from typing import TYPE_CHECKING
+
+from kisanbus._errors import OutputError
+from kisanbus._results import Sample
+from kisanbus.outputs._formats import CSV_HEADER, csv_rows, influx_lines, json_lines
+from kisanbus.outputs._output import Output, ReaderGone
+from kisanbus.outputs._target import Target, flag, words
+
+if TYPE_CHECKING:
+    from kisanbus._engine.engine import Engine
+
+_BOM = b"\xef\xbb\xbf"
+
+
+class _Lines(Output):
+    """Unbuffered, so that a reader sees each sample at once. A file holds whole lines only."""
+
+    linger = 0.01
+    _header = b""
+    _beginning: re.Pattern[bytes]  # of a file that this output may add to
+
+    def __init__(self, target: Target) -> None:
+        self._path = target.place
+        self._descriptor: int | None = None
+        self._regular = False
+        self._first = self._header  # goes before the next write
+
+    @abstractmethod
+    def _encode(self, samples: list[Sample]) -> bytes: ...
+
+    def open(self, engine: "Engine") -> None:
+        if not self._path:
+            sys.stdout.flush()
+            # In a notebook or under a test runner, standard output may have no descriptor.
+            with contextlib.suppress(OSError, ValueError):
+                self._descriptor = os.dup(sys.stdout.fileno())
+            return
+        if os.path.isfile(self._path) and os.path.getsize(self._path):
+            self._first = self._to_continue()
+        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
+        try:
+            self._descriptor = os.open(self._path, flags, 0o666)
+        except FileNotFoundError:
+            raise OutputError(f"{self.name}: its folder does not exist; create it first") from None
+        self._regular = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+
+    def _to_continue(self) -> bytes:
+        with open(self._path, "rb") as file:
+            if not self._beginning.match(file.read(4096).removeprefix(_BOM)):
+                raise OutputError(
+                    f"{self.name}: the file holds something else, and is unchanged; name another"
+                )
+            file.seek(-1, os.SEEK_END)
+            # A run that was killed may have left half a line.
+            return b"" if file.read(1) == b"\n" else b"\n"
+
+    def write(self, samples: list[Sample]) -> None:
+        data = self._encode(samples)
+        if self._descriptor is None:
+            print((self._first + data).decode(), end="", flush=True)
+        elif self._regular:
+            self._append(self._descriptor, data)
+        else:
+            self._send(self._descriptor, self._first + data)
+        self._first = b""
+
+    def _append(self, descriptor: int, data: bytes) -> None:
+        size = os.fstat(descriptor).st_size
+        try:
+            # Rotating a log by truncation empties the file, header and all.
+            self._send(descriptor, (self._first if size else self._header) + data)
+        except OSError as error:
+            os.ftruncate(descriptor, size)
+            if error.errno == errno.ENOSPC:
+                raise OutputError(f"{self.name}: the disk is full; free some space") from None
+            raise
+
+    def _send(self, descriptor: int, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:
+            try:
+                rest = rest[os.write(descriptor, rest) :]
+            except BlockingIOError:
+                waiter = select.poll()
+                waiter.register(descriptor, select.POLLOUT)
+                waiter.poll()
+            except OSError as error:
+                # Windows reports a closed pipe as an invalid argument.
+                closed = errno.EINVAL if sys.platform == "win32" else errno.ECONNRESET
+                if not self._path and error.errno in (errno.EPIPE, closed):
+                    raise ReaderGone from None
+                raise
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+
+
+class JsonLines(_Lines):
+    _beginning = re.compile(rb"\s*(\{|$)")
+
+    def _encode(self, samples: list[Sample]) -> bytes:
+        return json_lines(samples)
+
+
+class Csv(_Lines):
+    _beginning = re.compile(re.escape(CSV_HEADER.rstrip()) + rb"\r?(\n|$)")
+
+    def __init__(self, target: Target) -> None:
+        self._header = (_BOM if target.option("bom", flag, False) else b"") + CSV_HEADER
+        super().__init__(target)
+
+    def _encode(self, samples: list[Sample]) -> bytes:
+        return csv_rows(samples)
+
+
+class Influx(_Lines):
+    _beginning = re.compile(rb"(\s*#.*\n)*[^\n\0]+,bus=|\s*$")
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        self._measurement = target.option("measurement", words, None)
+        self._floats = target.option("floats", flag, False)
+
+    def _encode(self, samples: list[Sample]) -> bytes:
+        return influx_lines(samples, self._measurement, self._floats)

@@ -1,0 +1,193 @@
+"""The thread and the bounded queue behind one output.
+
+Every sample that is offered is passed to `write` or counted by `drop`, and offering never blocks.
+"""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from kisanbus._errors import Error, OutputError
+from kisanbus._results import Sample
+from kisanbus.outputs._output import CALM, Output, OutputStats, ReaderGone, cause, log
+
+if TYPE_CHECKING:
+    from kisanbus._engine.engine import Engine
+
+# A sample's own objects take about the memory of this many values.
+_SAMPLE_WEIGHT = 8
+# The most values in one write. Encoders hold the GIL, and this keeps that to a few milliseconds.
+_WRITE_WEIGHT = 30_000
+_TICK = 1.0
+
+
+class Parcel(NamedTuple):
+    samples: list[Sample]
+    weight: int  # about how many values
+
+
+def parcels(batch: list[Sample]) -> list[Parcel]:
+    """Cut a batch to the size of a write. Its weight is estimated from a few of its samples."""
+    if not batch:
+        return []
+    probes = batch[:: len(batch) // 4 + 1]
+    values = sum(len(v) if type(v) is list else 1 for s in probes for v in s.values.values())
+    each = _SAMPLE_WEIGHT + values // len(probes)
+    size = _WRITE_WEIGHT // each or 1
+    parts = [batch[start : start + size] for start in range(0, len(batch), size)]
+    return [Parcel(part, each * len(part)) for part in parts]
+
+
+class Worker:
+    """Opens, feeds and closes one output. `on_trouble` is called from the output's thread."""
+
+    def __init__(
+        self, output: Output, engine: "Engine", limit: int, on_trouble: Callable[[], None]
+    ) -> None:
+        self.output = output
+        self.opened = False
+        self.failing = False
+        self.reader_gone = False
+        self.error: Error | None = None  # the first
+        self._engine = engine
+        self._limit = limit
+        self._on_trouble = on_trouble
+        self._changed = threading.Condition(threading.Lock())
+        self._queue: deque[Parcel] = deque()
+        self._weight = 0
+        self._offered = 0
+        self._queued = 0
+        self._writing = 0
+        self._finishing = False
+        self._lingering = False
+        self._failed_at = 0.0
+        # A daemon, so that an output that hangs cannot keep the process alive.
+        self.thread = threading.Thread(
+            target=self._run, name=f"kisanbus {output.name}", daemon=True
+        )
+
+    def offer(self, parcel: Parcel) -> None:
+        lost = 0
+        with self._changed:
+            self._queue.append(parcel)
+            self._weight += parcel.weight
+            self._queued += len(parcel.samples)
+            self._offered += len(parcel.samples)
+            while self._weight > self._limit and len(self._queue) > 1:
+                lost += len(self._pop().samples)
+            if not self._lingering or self._weight >= self._full_write:
+                self._changed.notify()
+        if lost:
+            self.output.drop(lost, "it does not keep up, and its queue is full")
+
+    def finish(self) -> None:
+        """Write what is queued, then close."""
+        with self._changed:
+            self._finishing = True
+            self._changed.notify()
+
+    def abandon(self) -> None:
+        """Stop waiting for a thread that has not finished, and count what it has not written."""
+        with self._changed:
+            lost, self._queued, self._writing = self._queued + self._writing, 0, 0
+            self._queue.clear()
+            self._weight = 0
+        self.output.drop(lost, "it was given up before it had finished")
+        self.output._sum_up_drops(after=0)
+        self.error = self.error or OutputError(f"{self.output.name}: given up before it finished")
+
+    def stats(self) -> OutputStats:
+        return OutputStats(
+            offered=self._offered,
+            dropped=self.output._dropped,
+            waiting=self._queued + self._writing + self.output._backlog(),
+            online=not self.failing and self.output._reachable(),
+        )
+
+    @property
+    def _full_write(self) -> int:
+        return min(_WRITE_WEIGHT, self._limit // 2)
+
+    def _pop(self) -> Parcel:
+        parcel = self._queue.popleft()
+        self._weight -= parcel.weight
+        self._queued -= len(parcel.samples)
+        return parcel
+
+    def _run(self) -> None:
+        try:
+            self.output.open(self._engine)
+        except BaseException as error:
+            self.error = self._named(error)
+            return
+        self.opened = True
+        next_write, next_tick = 0.0, time.monotonic() + _TICK
+        while (samples := self._take(next_write, next_tick)) is not None:
+            now = time.monotonic()
+            if samples:
+                next_write = now + self.output.linger
+                self._write(samples)
+            if now >= next_tick:
+                next_tick = now + _TICK
+                self._attempt(self.output.tick)
+                self.output._sum_up_drops(after=CALM)
+        self._attempt(self.output.close)
+        self.output._sum_up_drops(after=0)
+
+    def _take(self, next_write: float, next_tick: float) -> list[Sample] | None:
+        """The next write's samples; none if it is time for a tick; None at the end."""
+        with self._changed:
+            while not self._finishing and self._weight < self._full_write:
+                now = time.monotonic()
+                self._lingering = now < next_write
+                if now >= next_tick or (self._queue and not self._lingering):
+                    break
+                self._changed.wait(
+                    (min(next_write, next_tick) if self._lingering else next_tick) - now
+                )
+            if self._finishing and not self._queue:
+                return None
+            samples: list[Sample] = []
+            weight = 0
+            while self._queue and weight < _WRITE_WEIGHT:
+                parcel = self._pop()
+                samples += parcel.samples
+                weight += parcel.weight
+            self._writing = len(samples)
+            return samples
+
+    def _write(self, samples: list[Sample]) -> None:
+        written = self.reader_gone or self._attempt(lambda: self.output.write(samples))
+        with self._changed:
+            count, self._writing = self._writing, 0
+        if not written:
+            self.output.drop(count, "it cannot be written")
+        elif self.failing and time.monotonic() - self._failed_at >= _TICK:
+            self.failing = False
+            log.info("%s: working again", self.output.name)
+
+    def _attempt(self, step: Callable[[], None]) -> bool:
+        try:
+            step()
+        except ReaderGone:
+            self.reader_gone = True
+            self._on_trouble()
+        except BaseException as error:
+            named = self._named(error)
+            if not self.failing:
+                expected = isinstance(error, Error | OSError)
+                log.error("%s", named, exc_info=None if expected else error)
+            self.error = self.error or named
+            self.failing, self._failed_at = True, time.monotonic()
+            self._on_trouble()
+            return False
+        return True
+
+    def _named(self, error: BaseException) -> Error:
+        if isinstance(error, Error):
+            return error
+        named = OutputError(f"{self.output.name}: {cause(error)}")
+        named.__cause__ = error
+        return named
