@@ -1,0 +1,111 @@
+"""A site in the making, with notes on all that it does not carry over as it was."""
+
+from collections.abc import Container
+from typing import Any
+
+from msgspec.structs import replace
+
+from kisanbus._devices.points import channel_at
+from kisanbus._errors import SiteError, quote
+from kisanbus._site.check import check
+from kisanbus._site.points_csv import MAX_POINTS
+from kisanbus._site.schema import Bus, Device, Point, Site
+
+
+class DraftDevice:
+    """`settings` are further keywords of Device."""
+
+    def __init__(self, name: str, unit: int) -> None:
+        self.name = name
+        self.unit = unit
+        self.settings: dict[str, Any] = {}
+        self.points: dict[str, Point] = {}
+
+
+class Draft:
+    """Gives each port one bus, each unit one device, and everything a name of its own."""
+
+    def __init__(self) -> None:
+        self._notes: dict[str, None] = {}
+        self._buses: dict[str, tuple[Bus, dict[int, DraftDevice]]] = {}
+        self._bus_names: set[str] = set()
+        self._device_names: set[str] = set()
+        self._repeats: dict[str, int] = {}
+        self._points = 0
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self._notes)
+
+    def note(self, text: str) -> None:
+        self._notes[text] = None
+
+    def device(self, bus: Bus, name: str, unit: int) -> DraftDevice:
+        if bus.port not in self._buses:
+            first = replace(bus, name=self._free(bus.name, self._bus_names))
+            self._bus_names.add(first.name)
+            self._buses[bus.port] = first, {}
+        first, devices = self._buses[bus.port]
+        if replace(bus, name=first.name) != first:
+            self.note(f"{quote(name)} shares {quote(bus.port)}, whose first settings are kept")
+        if unit not in devices:
+            devices[unit] = DraftDevice(self._free(name, self._device_names), unit)
+            self._device_names.add(devices[unit].name)
+        elif not devices[unit].name.startswith(name):
+            self.note(f"{quote(name)} is merged into {quote(devices[unit].name)}, the same unit")
+        return devices[unit]
+
+    def add(self, device: DraftDevice, point: Point, qualifier: str | None = None) -> None:
+        """`qualifier` goes before a name that is taken. Raises ValueError for a bad point."""
+        if not point.name.strip() or not point.name.isprintable():
+            raise ValueError("it has no usable name")
+        channel_at(point)
+        if (self._points + 1) > MAX_POINTS:
+            raise SiteError(f"more than the limit of {MAX_POINTS:,} points")
+        self._points += 1
+        if point.name in device.points:
+            name = self._free(f"{qualifier or point.table}_{point.name}", device.points)
+            self.note(f"{quote(device.name)}: a further {quote(point.name)} is now {quote(name)}")
+            point = replace(point, name=name)
+        device.points[point.name] = point
+
+    def site(self) -> Site:
+        """All that makes a valid site."""
+        buses = []
+        for bus, drafts in self._buses.values():
+            if any(247 < unit <= 255 for unit in drafts):
+                bus = replace(bus, extended_units=True)
+            if devices := [found for draft in drafts.values() if (found := self._done(bus, draft))]:
+                buses.append(replace(bus, devices=devices))
+        return Site(buses=buses)
+
+    def _done(self, bus: Bus, draft: DraftDevice) -> Device | None:
+        points: list[Point | str] = list(draft.points.values())
+        device = Device(name=draft.name, unit=draft.unit, points=points, **draft.settings)
+        try:
+            check(Site(buses=[replace(bus, devices=[device])]))
+        except SiteError as error:
+            self.note(f"{quote(draft.name)} is left out: {error}")
+            return None
+        return device
+
+    def _free(self, name: str, taken: Container[str]) -> str:
+        free = name
+        while free in taken:
+            self._repeats[name] = self._repeats.get(name, 1) + 1
+            free = f"{name}_{self._repeats[name]}"
+        return free
+
+
+def scale_of(factor: float | None) -> int | float | None:
+    """Both programs take a factor of 0 for none."""
+    if factor is None or factor in (0, 1):
+        return None
+    return int(factor) if abs(factor) < 1e15 and factor == int(factor) else factor
+
+
+def order_of(order: str, type: str) -> str | None:
+    """The order as a point needs it: within one register, only the bytes can be swapped."""
+    if not type.endswith(("32", "64")):
+        order = "BADC" if order in ("BADC", "DCBA") else "ABCD"
+    return None if order == "ABCD" else order
