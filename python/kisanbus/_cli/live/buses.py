@@ -1,0 +1,101 @@
+"""The top of the view: the site's totals, and each bus's load and error rate."""
+
+from collections import deque
+from typing import NamedTuple
+
+from rich.cells import cell_len
+from rich.text import Text
+
+from kisanbus._cli.live.marks import Marks
+from kisanbus._results import BusStats, Stats
+from kisanbus._site.ports import port_of
+from kisanbus._site.schema import Bus
+
+_WINDOW = 5.0  # seconds
+
+
+class _Counts(NamedTuple):
+    scans: float = 0
+    transactions: float = 0
+    failed: float = 0
+    overruns: float = 0
+    busy: float = 0
+
+    @classmethod
+    def of(cls, bus: BusStats) -> "_Counts":
+        return cls(bus.scans, bus.transactions, sum(bus.faults.values()), bus.overruns, bus.busy)
+
+
+class BusTable:
+    """Rates are those of the last few seconds."""
+
+    def __init__(self, buses: list[Bus], marks: Marks) -> None:
+        self._marks = marks
+        self._lines = {bus.name: _line(bus) for bus in buses}
+        self._name_width = min(20, max([3, *(cell_len(marks.safe(bus.name)) for bus in buses)]))
+        self._past = deque([(0.0, dict.fromkeys(self._lines, _Counts()))])
+        self._rates = dict.fromkeys(self._lines, _Counts())
+        self._offline: set[str] = set()
+
+    @property
+    def scan_rate(self) -> float:
+        return sum(rate.scans for rate in self._rates.values())
+
+    def update(self, stats: Stats) -> None:
+        now = {name: _Counts.of(bus) for name, bus in stats.buses.items()}
+        while len(self._past) > 1 and stats.uptime - self._past[1][0] >= _WINDOW:
+            self._past.popleft()
+        then, before = self._past[0]
+        self._past.append((stats.uptime, now))
+        if (elapsed := stats.uptime - then) > 0:
+            self._rates = {
+                name: _Counts(*((a - b) / elapsed for a, b in zip(new, before[name], strict=True)))
+                for name, new in now.items()
+            }
+        self._offline = {name for name, bus in stats.buses.items() if not bus.online}
+
+    def lines(self, width: int, most: int) -> list[Text]:
+        """At most `most` rows below a heading. Of more buses than that, the worst are shown."""
+        names = list(self._lines)
+        if len(names) > most:
+            names.sort(key=self._trouble, reverse=True)
+        shown = names if len(names) <= most else names[: most - 1]
+        wide = width >= self._name_width + 56
+        heading = "bus".ljust(self._name_width + 2) + ("line".ljust(21) if wide else "")
+        lines = [Text(heading + "load".ljust(15) + "requests/s  errors", style="dim")]
+        lines += (self._row(name, wide) for name in shown)
+        if rest := names[len(shown) :]:
+            offline = len(self._offline.intersection(rest))
+            load = min(1, max(self._rates[name].busy for name in rest))
+            more = f"and {len(rest):,} more: {offline:,} offline, load up to {load:.0%}"
+            lines.append(Text(more, style="dim"))
+        return lines
+
+    def _trouble(self, name: str) -> tuple[bool, float, float]:
+        rate = self._rates[name]
+        # Rounded, or buses that are alike would change places in every frame.
+        return name in self._offline, round(_error_share(rate), 2), round(rate.busy, 1)
+
+    def _row(self, name: str, wide: bool) -> Text:
+        rate = self._rates[name]
+        row = Text()
+        row.append(self._marks.fit(name, self._name_width) + "  ", "bold")
+        if wide:
+            row.append(self._marks.fit(self._lines[name], 20) + " ")
+        if name in self._offline:
+            return row.append("offline", "bold red")
+        load, errors = min(rate.busy, 1), _error_share(rate)
+        filled, empty = self._marks.gauge(load, 10)
+        row.append(filled, "yellow" if rate.overruns else "green").append(empty, "dim")
+        row.append(f"{load:5.0%}{rate.transactions:10,.0f}")
+        row.append(f"{errors:8.1%}", "bold red" if errors else "")
+        return row.append("  overruns" if rate.overruns else "", "yellow")
+
+
+def _error_share(rate: _Counts) -> float:
+    return min(1, rate.failed / rate.transactions) if rate.transactions else 0
+
+
+def _line(bus: Bus) -> str:
+    port = port_of(bus)
+    return f"{port.protocol} {port.baud}" if port.baud else port.protocol
