@@ -118,7 +118,6 @@ async def _run(engine: "Engine", outputs: "Outputs", live: bool, seconds: float 
 
     from kisanbus._errors import OutputError
 
-    show = None
     if live:
         from kisanbus._cli.live import show
 
@@ -147,7 +146,7 @@ async def _run(engine: "Engine", outputs: "Outputs", live: bool, seconds: float 
                 async with engine, anyio.create_task_group() as timer:
                     timer.start_soon(stop_in_time)
                     async with anyio.create_task_group() as view:
-                        if show:
+                        if live:
                             view.start_soon(show, engine)
                         await outputs.run()
                         engine.stop()

@@ -9,5 +9,6 @@ async with Outputs(engine, ["sqlite:plant.db", "mqtt://broker"]) as outputs, eng
 
 from kisanbus.outputs._fanout import Outputs
 from kisanbus.outputs._output import Output, OutputStats
+from kisanbus.outputs._recording import read_recording
 
-__all__ = ["Output", "OutputStats", "Outputs"]
+__all__ = ["Output", "OutputStats", "Outputs", "read_recording"]

@@ -11,6 +11,7 @@ import anyio.to_thread
 
 from kisanbus._errors import UsageError
 from kisanbus.outputs._output import Output, OutputStats
+from kisanbus.outputs._target import need_extra
 from kisanbus.outputs._targets import outputs_for
 from kisanbus.outputs._worker import Worker, parcels
 
@@ -51,6 +52,11 @@ class Outputs:
             for output in outputs_for(targets, collector)
         ]
         self._metrics = None
+        if metrics is not None:
+            need_extra("metrics", "prometheus_client", "serving metrics")
+            from kisanbus.outputs._metrics import Metrics
+
+            self._metrics = Metrics(metrics, lambda: (engine.stats(), self.stats()))
         self._entered = False
         self._open = False
         self._over = threading.Event()
@@ -61,6 +67,8 @@ class Outputs:
             raise UsageError("these outputs have been used; make new Outputs")
         self._entered = True
         try:
+            if self._metrics:
+                await self._metrics.start()
             for worker in self._workers:
                 worker.thread.start()
                 await self._wait_until_open(worker)
@@ -143,6 +151,8 @@ class Outputs:
                 for worker in self._workers:
                     if worker.thread.is_alive():
                         worker.abandon()
+                if self._metrics:
+                    await self._metrics.stop()
 
     async def _wait(self, condition: Callable[[], bool]) -> None:
         # Polled, because a thread that waited for a hung output would hang with it.

@@ -3,7 +3,6 @@
 A mistyped target may hold a password, so no message here repeats a whole target.
 """
 
-import math
 import re
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -103,6 +102,6 @@ def size(text: str) -> int:
     """Bytes, from "500MB" or "2GiB"."""
     if found := _SIZE.fullmatch(text.strip().lower()):
         power = " kmgt".index(found[2] or " ")
-        if (count := math.floor(float(found[1]) * (1024 if found[3] else 1000) ** power)) >= 1000:
+        if (count := int(float(found[1]) * (1024 if found[3] else 1000) ** power)) >= 1000:
             return count
     raise ValueError(f'{quote(text)} is not a size from 1kB, as in "500MB"')

@@ -1,0 +1,150 @@
+"""`kisanbus export`: a recording as JSON Lines, CSV, line protocol or Parquet."""
+
+import argparse
+import contextlib
+import os
+import secrets
+import sys
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING, BinaryIO
+
+from kisanbus._errors import OutputError, UsageError
+from kisanbus._site.durations import seconds
+
+if TYPE_CHECKING:
+    from kisanbus._results import Sample
+    from kisanbus.outputs._recording import Recording
+
+_FORMATS = ("jsonl", "csv", "influx", "parquet")
+
+_EPILOG = """\
+examples:
+  kisanbus export plant.db --since 1h --device tank
+  kisanbus export plant.db --since 2026-01-05 --until 2026-01-06 -o monday.csv
+  kisanbus export plant.db -o plant.parquet
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_selection(parser)
+    parser.add_argument(
+        "--format",
+        type=str.lower,
+        choices=_FORMATS,
+        help="default: by the suffix of the output file, else jsonl",
+    )
+    parser.add_argument("-o", "--output", metavar="PATH", help="default: standard output")
+    parser.epilog = _EPILOG
+
+
+def add_selection(parser: argparse.ArgumentParser) -> None:
+    """The options that `open_selection` reads."""
+    parser.add_argument("file", metavar="FILE", help="a recording made by --out sqlite:FILE")
+    parser.add_argument(
+        "--since",
+        type=_moment,
+        metavar="TIME",
+        help="from this time: 2026-01-05T10:00 (UTC unless it has an offset), or 2h for 2 h ago",
+    )
+    parser.add_argument("--until", type=_moment, metavar="TIME", help="to just before this time")
+    parser.add_argument(
+        "--device",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="only this device; may be given many times",
+    )
+
+
+def open_selection(args: argparse.Namespace) -> "Recording":
+    from kisanbus.outputs._recording import Recording
+
+    if args.since and args.until and args.since >= args.until:
+        raise UsageError("--since is not before --until, so no sample can match")
+    path = args.file if os.path.exists(args.file) else args.file.removeprefix("sqlite:")
+    return Recording(path, args.since, args.until, args.device)
+
+
+def run(args: argparse.Namespace) -> None:
+    from kisanbus.outputs._target import need_extra
+
+    path = None if args.output == "-" else args.output
+    suffix = os.path.splitext(path or "")[1][1:].lower()
+    format = args.format or (suffix if suffix in _FORMATS else "jsonl")
+    if format == "parquet":
+        need_extra("parquet", "pyarrow", "Parquet")
+        if not path and sys.stdout.isatty():
+            raise UsageError("Parquet is not for a terminal; add -o FILE.parquet")
+    with open_selection(args) as recording, whole_file(path) as file:
+        _write(recording.batches(), format, file)
+
+
+def _write(batches: Iterable[list["Sample"]], format: str, file: BinaryIO) -> None:
+    from kisanbus.outputs._formats import CSV_HEADER, csv_rows, influx_lines, json_lines
+
+    if format == "parquet":
+        from kisanbus.outputs._parquet import ParquetFile
+
+        parquet = ParquetFile(file)
+        try:
+            for batch in batches:
+                parquet.add(batch)
+            parquet.finish()
+        except BaseException:
+            parquet.discard()
+            raise
+    elif format == "csv":
+        file.write(CSV_HEADER)
+        file.writelines(map(csv_rows, batches))
+    else:
+        file.writelines(map(json_lines if format == "jsonl" else influx_lines, batches))
+
+
+@contextlib.contextmanager
+def whole_file(path: str | None) -> Iterator[BinaryIO]:
+    """A file that replaces `path` once it is complete, or with no path, standard output."""
+    try:
+        if path is None:
+            # Not sys.stdout.buffer, which after a failure would fail again as the process ends.
+            with open(os.dup(sys.stdout.fileno()), "wb") as file:
+                yield file
+        elif os.path.exists(path) and not os.path.isfile(path):
+            with open(path, "wb") as file:
+                yield file
+        else:
+            _spare_databases(path)
+            real = os.path.realpath(path)
+            part = os.path.join(os.path.dirname(real), f".kisanbus-{secrets.token_hex(4)}.tmp")
+            try:
+                with open(part, "xb") as file:
+                    yield file
+                os.replace(part, real)
+            finally:
+                with contextlib.suppress(OSError):
+                    os.unlink(part)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OutputError(
+            f"cannot write {path or 'the output'}: {error.strerror or error}"
+        ) from None
+
+
+def _spare_databases(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError), open(path, "rb") as file:
+        if file.read(16) == b"SQLite format 3\0":
+            raise UsageError(f"{path} is a database, and is unchanged; name another file with -o")
+
+
+def _moment(text: str) -> datetime:
+    with contextlib.suppress(ValueError):
+        return datetime.now(UTC) - timedelta(seconds=seconds(text))
+    try:
+        time = datetime.fromisoformat(text.strip().upper())
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a time, as in 2026-01-05 or 2026-01-05T10:00+09:00, "
+            "nor a time ago, as in 2h"
+        ) from None

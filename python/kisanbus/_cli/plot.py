@@ -1,0 +1,52 @@
+"""`kisanbus plot`: recorded points as a picture."""
+
+import argparse
+import os
+
+from kisanbus._cli.export import add_selection, open_selection, whole_file
+from kisanbus._errors import UsageError
+
+_EPILOG = """\
+Points with the same units share a panel, and each on/off point gets a lane.
+
+examples:
+  kisanbus plot plant.db
+  kisanbus plot plant.db --since 2h --device meter --point flow --point 'temp*' -o meter.png
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_selection(parser)
+    parser.add_argument(
+        "--point",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="only this point, or those that match as in 'ai*'; may be given many times",
+    )
+    parser.add_argument(
+        "-o", "--output", metavar="PATH", help="a .png, .svg or .pdf; default: FILE's name as .png"
+    )
+    parser.epilog = _EPILOG
+
+
+def run(args: argparse.Namespace) -> None:
+    from kisanbus.outputs._target import need_extra
+
+    name = os.path.basename(args.file.removeprefix("sqlite:"))
+    path = args.output or os.path.splitext(name)[0] + ".png"
+    format = os.path.splitext(path)[1][1:].lower()
+    if format not in ("png", "svg", "pdf"):
+        raise UsageError(f"{path}: the picture's name must end in .png, .svg or .pdf")
+    need_extra("plot", "matplotlib", "plot")
+
+    from kisanbus.outputs._traces import gather
+
+    with open_selection(args) as recording:
+        traces = gather(recording, args.point, name)
+
+    from kisanbus.outputs._chart import draw
+
+    with whole_file(path) as file:
+        draw(traces, name, file, format)
+    print(path)

@@ -1,0 +1,150 @@
+"""`nats://`: every sample goes to a spool on disk, and from there to a JetStream stream, once.
+
+One window of messages is out at a time. If its acknowledgements do not all come, it is sent again
+with the same ids, and the server discards what it has. But a server remembers ids for only a few
+minutes, so before that the stream is asked which of them it holds.
+"""
+
+import asyncio
+import os
+import random
+import re
+import sys
+from functools import lru_cache
+from hashlib import sha256
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kisanbus._errors import OutputError, quote
+from kisanbus._results import Sample
+from kisanbus.outputs._access import Credentials, percent_encoded, servers_and_path
+from kisanbus.outputs._broker import Broker
+from kisanbus.outputs._formats import json_lines
+from kisanbus.outputs._jetstream import Link, server_url
+from kisanbus.outputs._output import cause, counted, log
+from kisanbus.outputs._spool import Spool
+from kisanbus.outputs._target import Target, flag, period, size, whole, words
+
+if TYPE_CHECKING:
+    from kisanbus._engine.engine import Engine
+
+# The server closes the connection at a control line of 4096 bytes.
+_LONGEST_SUBJECT = 3900
+
+
+class Nats(Broker):
+    _meanwhile = "keeping samples in the spool"
+
+    def __init__(self, target: Target) -> None:
+        super().__init__()
+        servers, path = servers_and_path(target, 4222)
+        self._prefix = path or "kisanbus"
+        if not re.fullmatch(r"[\w-]+(\.[\w-]+)*", self._prefix) or len(self._prefix) > 200:
+            raise target.refusal('the prefix is words joined by dots, as in "nats://host/plant.a"')
+        self._stream = target.option("stream", _stream_name, self._prefix.replace(".", "_").upper())
+        self._replicas = target.option("replicas", whole(1, 5), None)
+        self._keep = target.option("keep", period, None)
+        self._spool_path = os.path.expanduser(target.option("spool", words, ""))
+        self._spool_size = target.option("spool_size", size, 1_000_000_000)
+        self._credentials = Credentials(target, "KISANBUS_NATS", ("username", "password", "token"))
+        self._secure = target.option("tls", flag, False) or self._credentials.has_tls_files
+        self._target = target
+
+        digest = sha256(repr((sorted(servers), self._prefix, target.collector)).encode())
+        self._spool_name = f"nats-{self._stream}-{digest.hexdigest()[:12]}.spool"
+        self._servers = [server_url(*server) for server in servers]
+        random.shuffle(self._servers)
+
+    def open(self, engine: "Engine") -> None:
+        for bus in engine.site.buses:
+            for device in bus.devices:
+                if len(_subject(self._prefix, bus.name, device.name).encode()) > _LONGEST_SUBJECT:
+                    raise self._target.refusal(f"{quote(device.name)} is too long for a subject")
+        self._login: dict[str, Any] = {
+            "user": self._credentials.secret("username"),
+            "password": self._credentials.secret("password"),
+            "token": self._credentials.secret("token"),
+            "tls": self._credentials.tls() if self._secure else None,
+        }
+        self._spool_path = self._spool_path or self._default_spool()
+        self._spool = Spool(self._spool_path, self._spool_size, self.name)
+        if self._spool.count:
+            log.info("%s: %s in the spool from before", self.name, counted(self._spool.count))
+        try:
+            self._start()
+        except BaseException:
+            self._spool.close()
+            raise
+
+    def _default_spool(self) -> str:
+        try:
+            folder = _state_folder()
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError) as error:
+            raise OutputError(
+                f"{self.name}: no folder for the spool: {cause(error)}; add ?spool=FILE"
+            ) from None
+        return str(folder / self._spool_name)
+
+    def write(self, samples: list[Sample]) -> None:
+        subjects = [_subject(self._prefix, sample.bus, sample.device) for sample in samples]
+        lost = self._spool.add(subjects, json_lines(samples).splitlines())
+        self._wake()
+        self.drop(lost, "the stream is away or slow, and the spool is full")
+
+    def close(self) -> None:
+        self._finish()
+        if self._spool.count:
+            left = counted(self._spool.count)
+            log.warning("%s: %s kept in %s for the next run", self.name, left, self._spool_path)
+        self._spool.close()
+
+    def _backlog(self) -> int:
+        return self._spool.count
+
+    async def _converse(self) -> None:
+        self._servers.append(self._servers.pop(0))
+        link = Link(self._stream)
+        try:
+            await link.connect(self._servers[0], self._login)
+            if not self._secure:  # a certificate need not cover the addresses that nodes announce
+                self._servers += sorted(link.other_servers() - set(self._servers))
+            async with asyncio.TaskGroup() as tasks:
+                watch = tasks.create_task(link.until_cut_off())
+                await self._send(link)
+                watch.cancel()
+        finally:
+            await link.close()
+
+    async def _send(self, link: Link) -> None:
+        sequence = await link.find_stream(f"{self._prefix}.>", self._replicas, self._keep)
+        # After trouble with a backlog, only an acknowledgement shows that it is over.
+        if not (self._trouble and self._backlog()):
+            self._connected()
+        while await self._has_work():
+            messages, sent_after = self._spool.window(sequence)
+            if sent_after is not None:
+                messages = await link.missing(messages, sent_after)
+            last, too_large = await link.publish(messages)
+            self._spool.acknowledge()
+            self.drop(too_large, "they are larger than the server or the stream allows")
+            sequence = max(sequence, last)
+            self._connected()
+
+
+def _stream_name(text: str) -> str:
+    if not re.fullmatch(r"[\w-]{1,200}", text):
+        raise ValueError(f"{quote(text)} is not a name of letters, digits, - and _")
+    return text
+
+
+def _state_folder() -> Path:
+    if given := os.environ.get("STATE_DIRECTORY"):  # from systemd's StateDirectory=
+        return Path(given.split(os.pathsep)[0])
+    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_STATE_HOME")
+    return Path(base or Path.home() / ".local" / "state") / "kisanbus"
+
+
+@lru_cache(maxsize=1 << 16)
+def _subject(prefix: str, bus: str, device: str) -> str:
+    return ".".join((prefix, *(percent_encoded(name, ".*> ") for name in (bus, device))))

@@ -1,0 +1,131 @@
+"""Messages on disk until a broker has acknowledged them, oldest first.
+
+A message's id is fixed when it is spooled, and is the same each time that it is sent. Ids begin
+with a random word for each run, so that a spool that a power cut has set back cannot repeat one.
+"""
+
+import secrets
+import threading
+from typing import NamedTuple
+
+import msgspec
+
+from kisanbus.outputs._database import Format, explained, open_to_write, transaction
+
+SPOOL = Format(
+    title="spool",
+    application_id=int.from_bytes(b"KSBs"),
+    version=1,
+    schema=(
+        """CREATE TABLE bundles (
+    id INTEGER PRIMARY KEY,
+    count INTEGER NOT NULL,
+    messages BLOB NOT NULL  -- MessagePack: an array of [id, subject, payload]
+)""",
+        """CREATE TABLE sending (  -- no row, or one for what is out and not yet acknowledged
+    last_bundle INTEGER NOT NULL,
+    after_sequence INTEGER NOT NULL  -- the stream had reached this before they were first sent
+)""",
+    ),
+)
+
+# The most that is sent before its acknowledgements are awaited.
+_WINDOW_MESSAGES = 1000
+_WINDOW_BYTES = 512_000
+
+
+class Message(msgspec.Struct, array_like=True, gc=False):
+    id: str
+    subject: str
+    payload: bytes
+
+
+class Window(NamedTuple):
+    messages: list[Message]
+    # If they have been sent before: the stream's sequence, after which any copies of them lie.
+    sent_after: int | None
+
+
+_decoder = msgspec.msgpack.Decoder(list[Message])
+
+
+class Spool:
+    """One thread may add while another sends. `count` is how many messages it holds."""
+
+    def __init__(self, path: str, limit: int, name: str) -> None:
+        self._name = f"{name}: spool {path}"
+        self._limit = limit
+        self._lock = threading.Lock()
+        self._run = secrets.token_hex(8)
+        self._made = 0
+        self._database = open_to_write(path, SPOOL, self._name, exclusive=True)
+        self.count, self._bytes = 0, 0
+        with explained(self._name):
+            self.count, self._bytes = self._measure(1 << 62)
+            sending = self._database.execute("SELECT * FROM sending").fetchone()
+        self._last_out: int = sending[0] if sending else 0
+        self._sent_after: int | None = sending[1] if sending else None
+
+    def close(self) -> None:
+        with self._lock, explained(self._name):
+            if not self.count:
+                self._database.execute("VACUUM")  # give back the room that an outage took
+            self._database.close()
+
+    def add(self, subjects: list[str], payloads: list[bytes]) -> int:
+        """Returns how many of the oldest messages had to make room."""
+        pairs = enumerate(zip(subjects, payloads, strict=True), self._made)
+        messages = [Message(f"{self._run}-{number}", *pair) for number, pair in pairs]
+        self._made += len(messages)
+        # Small against the limit, since whole bundles are dropped.
+        most = min(_WINDOW_BYTES, self._limit // 8) * len(messages) // sum(map(len, payloads))
+        step = max(1, min(most, _WINDOW_MESSAGES))
+        parts = [messages[start : start + step] for start in range(0, len(messages), step)]
+        bundles = [(len(part), msgspec.msgpack.encode(part)) for part in parts]
+        with self._lock, explained(self._name):
+            size, lost = self._bytes + sum(len(data) for _, data in bundles), 0
+            with transaction(self._database):
+                self._database.executemany("INSERT INTO bundles VALUES (NULL, ?, ?)", bundles)
+                while size > self._limit and (oldest := self._waiting(1)):
+                    id, count, length = oldest[0]
+                    self._database.execute("DELETE FROM bundles WHERE id = ?", (id,))
+                    size, lost = size - length, lost + count
+            self._bytes = size
+            self.count += len(messages) - lost
+        return lost
+
+    def window(self, sequence: int) -> Window:
+        """What to send next: the same until `acknowledge`. The stream has reached `sequence`."""
+        with self._lock, explained(self._name):
+            sent_after = self._sent_after
+            if sent_after is None:
+                last = messages = size = 0
+                for id, count, length in self._waiting(200):
+                    messages, size = messages + count, size + length
+                    if last and (messages > _WINDOW_MESSAGES or size > _WINDOW_BYTES):
+                        break
+                    last = id
+                self._database.execute("INSERT INTO sending VALUES (?, ?)", (last, sequence))
+                self._last_out, self._sent_after = last, sequence
+            query = "SELECT messages FROM bundles WHERE id <= ? ORDER BY id"
+            bundles = self._database.execute(query, (self._last_out,)).fetchall()
+        return Window([m for (data,) in bundles for m in _decoder.decode(data)], sent_after)
+
+    def acknowledge(self) -> None:
+        with self._lock, explained(self._name):
+            with transaction(self._database):
+                count, size = self._measure(self._last_out)
+                self._database.execute("DELETE FROM bundles WHERE id <= ?", (self._last_out,))
+                self._database.execute("DELETE FROM sending")
+            self.count -= count
+            self._bytes -= size
+            self._last_out, self._sent_after = 0, None
+
+    def _waiting(self, most: int) -> list[tuple[int, int, int]]:
+        query = "SELECT id, count, length(messages) FROM bundles WHERE id > ? ORDER BY id LIMIT ?"
+        return self._database.execute(query, (self._last_out, most)).fetchall()
+
+    def _measure(self, last: int) -> tuple[int, int]:
+        query = "SELECT sum(count), sum(length(messages)) FROM bundles WHERE id <= ?"
+        count, size = self._database.execute(query, (last,)).fetchone()
+        return count or 0, size or 0

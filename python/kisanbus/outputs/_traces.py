@@ -1,0 +1,160 @@
+"""A recording's points thinned for drawing, in memory that does not grow with the recording.
+
+Time is cut into about as many slots as a picture has columns. Each keeps its lowest and highest
+value, so that a spike of one sample is never lost, and whether it had a fault.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from datetime import datetime
+from fnmatch import fnmatchcase
+from itertools import pairwise
+from statistics import median
+
+from kisanbus._errors import OutputError, UsageError, quote, suggest
+from kisanbus._results import Value
+from kisanbus.outputs._output import log
+from kisanbus.outputs._recording import Recording
+
+_SLOTS = 1500
+_MOST_POINTS = 200  # read from the file
+_MOST_ITEMS = 10  # of a list, unless they are named
+# A pause of this many usual steps is a time without recording, and the line breaks there.
+_PAUSE = 10
+
+
+class Trace:
+    """One point, or one item of a list. Times are seconds since 1970."""
+
+    def __init__(self, device: str, point: str, units: str) -> None:
+        self.device = device
+        self.point = point
+        self.units = units
+        self.digital = True  # while every value has been a bool
+        self.faults: dict[int, float] = {}
+        # For each slot: the time and value of the lowest, the highest and the last.
+        self._slots: dict[int, list[float]] = {}
+
+    @property
+    def has_values(self) -> bool:
+        return bool(self._slots)
+
+    def add(self, slot: int, time: float, value: Value) -> None:
+        if value is None:
+            self.faults.setdefault(slot, time)
+            return
+        if value is not True and value is not False:
+            self.digital = False
+        if (kept := self._slots.get(slot)) is None:
+            self._slots[slot] = [time, value] * 3
+            return
+        if value < kept[1]:
+            kept[0:2] = time, value
+        elif value > kept[3]:
+            kept[2:4] = time, value
+        kept[4:6] = time, value
+
+    def line(self) -> tuple[list[float], list[float]]:
+        """Times and values, with NaN where the line must break."""
+        slots = sorted(self._slots.keys() | self.faults.keys())
+        steps = [after - before for before, after in pairwise(slots)]
+        pause = _PAUSE * median(steps) if steps else math.inf
+        points: list[tuple[float, float]] = []
+        for slot, step in zip(slots, [0, *steps], strict=False):
+            if step > pause:
+                points.append((points[-1][0], math.nan))
+            if kept := self._slots.get(slot):
+                points += sorted(set(zip(kept[::2], map(float, kept[1::2]), strict=True)))
+            else:
+                points.append((self.faults[slot], math.nan))
+        return [time for time, _ in points], [value for _, value in points]
+
+
+def gather(recording: Recording, patterns: list[str], name: str) -> list[Trace]:
+    """The traces of the points that match, or of all. Raises if there is nothing to draw."""
+    wanted = _choose(recording, patterns, name)
+    recording.narrow(list(dict.fromkeys(device for device, _ in wanted)))
+    if not (span := recording.span()):
+        raise OutputError(f"{name}: no samples to draw; check --since, --until and --device")
+    start = span[0].timestamp()
+    width = max(span[1].timestamp() - start, 1e-3) / _SLOTS
+
+    traces: dict[tuple[str, str], dict[int | None, Trace]] = {key: {} for key in wanted}
+    texts, cut = set(), set()
+    for time, key, value in _readings(recording, wanted):
+        seconds = time.timestamp()
+        slot = int((seconds - start) / width)
+        known, (units, items) = traces[key], wanted[key]
+        pairs: list[tuple[int | None, Value]] = [(None, value)]
+        if type(value) is list:
+            pairs = [(i, value[i]) for i in items or range(_MOST_ITEMS) if i < len(value)]
+            if not items and len(value) > _MOST_ITEMS:
+                cut.add(key[1])
+        for index, item in pairs:
+            if type(item) is str:
+                texts.add(key)
+                continue
+            if index not in known:
+                point = key[1] if index is None else f"{key[1]}[{index}]"
+                known[index] = Trace(key[0], point, units)
+            known[index].add(slot, seconds, item)
+
+    found: list[Trace] = []
+    for key, known in traces.items():
+        # A list's fault is one None for all its items.
+        if None in known and not known[None].has_values and (len(known) > 1 or key in texts):
+            faults = known.pop(None).faults
+            for trace in known.values():
+                trace.faults |= faults
+        found += known.values()
+    for point in sorted(cut):
+        log.warning(
+            "drawing the first %d items of %s; name others as in --point %s",
+            *(_MOST_ITEMS, quote(point), quote(f"{point}[{_MOST_ITEMS}]")),
+        )
+    if not found:
+        raise OutputError(f"{name}: these points have no numbers to draw; choose others")
+    return found
+
+
+# By device and point: its units, and which items of a list were named.
+_Wanted = dict[tuple[str, str], tuple[str, list[int]]]
+
+
+def _choose(recording: Recording, patterns: list[str], name: str) -> _Wanted:
+    units: dict[tuple[str, str], str] = {}
+    for layout in sorted(recording.layouts.values(), key=lambda it: (it.device, -len(it.points))):
+        for point, unit in layout.points.items():
+            units[layout.device, point] = units.get((layout.device, point)) or unit
+    names = {point for _, point in units}
+
+    items: dict[str, list[int]] = {} if patterns else {point: [] for point in names}
+    for pattern in patterns:
+        item = re.fullmatch(r"(.+)\[([0-9]{1,6})\]", pattern)
+        if pattern in names:
+            items.setdefault(pattern, [])
+        elif item and item[1] in names:
+            items.setdefault(item[1], []).append(int(item[2]))
+        elif matches := [point for point in names if fnmatchcase(point, pattern)]:
+            items = {point: [] for point in matches} | items
+        else:
+            raise UsageError(f"{name}: no point {quote(pattern)}{suggest(pattern, sorted(names))}")
+
+    chosen = [(key, (unit, items[key[1]])) for key, unit in units.items() if key[1] in items]
+    if len(chosen) > _MOST_POINTS:
+        log.warning(
+            "reading the first %d of %d points; choose with --device and --point",
+            *(_MOST_POINTS, len(chosen)),
+        )
+    return dict(chosen[:_MOST_POINTS])
+
+
+def _readings(
+    recording: Recording, wanted: _Wanted
+) -> Iterator[tuple[datetime, tuple[str, str], Value]]:
+    for batch in recording.batches():
+        for sample in batch:
+            for point, value in sample.values.items():
+                if (key := (sample.device, point)) in wanted:
+                    yield sample.time, key, value
