@@ -1,0 +1,1 @@
+"""The Python programs that are measured. Each runs in its own process."""

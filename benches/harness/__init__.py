@@ -1,0 +1,1 @@
+"""Sets the benchmark up, runs it and reports it, with the standard library alone."""

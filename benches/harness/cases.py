@@ -1,0 +1,83 @@
+"""The cases that poll the responder."""
+
+from typing import NamedTuple
+
+UNITS = range(1, 17)
+PYTHON_PEERS = ("pymodbus", "tmodbus", "modbus-rs")
+NATIVE = ("libmodbus", "floor")
+CONTENDERS = ("kisanbus", "kisanbus-columns", "kisanbus-named", *PYTHON_PEERS, *NATIVE)
+_EVERYONE = ("kisanbus", *PYTHON_PEERS, *NATIVE)
+_IN_BULK = ("kisanbus", "kisanbus-columns", *PYTHON_PEERS, *NATIVE)
+
+
+class Case(NamedTuple):
+    name: str
+    title: str
+    contenders: tuple[str, ...] = ("kisanbus",)
+    protocol: str = "modbus-rtu"
+    buses: int = 1
+    registers: int = 8
+    baud: int = 115200  # 0 for TCP
+    every: float = 0
+    pipeline: int = 1
+    awaited: bool = False  # one-off reads, without an engine
+    watch_timing: bool = False
+    sync_every: float = 0
+    dead_quarter: bool = False
+    idle: bool = False
+    # Both in multiples of --seconds.
+    warm_up: float = 0.25
+    window: float = 1
+    most_rounds: int | None = None
+
+
+def _tcp(name: str, title: str, contenders: tuple[str, ...], **settings) -> Case:
+    return Case(name, title, contenders, protocol="modbus-tcp", baud=0, **settings)
+
+
+POLLING = (
+    _tcp("tcp-64", "64 TCP buses, 125 registers", CONTENDERS, buses=64, registers=125),
+    Case("serial-1", "1 serial bus, 8 registers", _EVERYONE),
+    Case("serial-256", "256 serial buses, 8 registers", _IN_BULK, buses=256),
+    Case("serial-1000", "1,000 serial buses, 125 registers", _IN_BULK, buses=1000, registers=125),
+    _tcp("awaited", "One awaited read at a time, TCP, 8 registers", _EVERYONE, awaited=True),
+    _tcp(
+        "pipeline",
+        "1 TCP bus, pipeline = 16, 125 registers",
+        ("kisanbus", "kisanbus-columns", *PYTHON_PEERS, "libmodbus"),
+        registers=125,
+        pipeline=16,
+    ),
+    Case("nudam", "64 NuDAM buses of KM6015 and KM6050", protocol="nudam", buses=64),
+    Case("pclink", "64 PC-Link buses, 19200 baud", protocol="pclink", buses=64, baud=19200),
+    _tcp(
+        "schedule",
+        "10,000 devices at 1 s on 625 TCP buses",
+        ("kisanbus", *PYTHON_PEERS),
+        buses=625,
+        every=1,
+        watch_timing=True,
+        warm_up=1,
+        window=3,
+    ),
+    Case("sync", "Sync group across 32 busy serial buses", buses=32, sync_every=0.1, window=3),
+    # A healthy bus runs beside the stricken one. The window must hold several rounds of probes.
+    Case(
+        "dead",
+        "A quarter of a serial bus's units dead",
+        buses=2,
+        dead_quarter=True,
+        warm_up=10,
+        window=15,
+        most_rounds=1,
+    ),
+    _tcp(
+        "idle",
+        "Idle engine, 64 TCP buses",
+        ("kisanbus",),
+        buses=64,
+        every=3600,
+        idle=True,
+        warm_up=1,
+    ),
+)

@@ -1,0 +1,45 @@
+"""A case as a kisanbus site file. Whatever the case does not name keeps its default."""
+
+import json
+
+from contenders.job import device_name
+
+from harness.cases import UNITS, Case
+from harness.values import model_of
+
+
+def site_text(case: Case, ports: list[str], *, named: bool) -> str:
+    """With `named`, each register is a point of its own; otherwise all are one list."""
+    first = 1 if case.protocol == "pclink" else 0
+    if named:
+        points = ", ".join(
+            f'{{ name = "r{n}", table = "holding", address = {first + n} }}'
+            for n in range(case.registers)
+        )
+    else:
+        points = (
+            f'{{ name = "registers", table = "holding", address = {first}, '
+            f"count = {case.registers} }}"
+        )
+    lines = []
+    for bus, port in enumerate(ports):
+        lines += ["[[bus]]", f'name = "bus{bus}"', f'protocol = "{case.protocol}"']
+        if case.baud:
+            lines += [f'port = "{port}"', f"baud = {case.baud}"]
+        else:
+            lines += [f'port = "tcp://127.0.0.1:{port}"']
+        if case.pipeline > 1:
+            lines.append(f"pipeline = {case.pipeline}")
+        for unit in UNITS:
+            model = model_of(case, unit)
+            lines += ["[[bus.device]]", f'name = "{device_name(bus, unit)}"', f"unit = {unit}"]
+            lines.append(f'model = "{model}"' if model else f"points = [{points}]")
+            if not (model and case.sync_every):
+                lines.append(f'every = "{case.every}s"')
+            if case.protocol == "pclink":
+                lines.append('dialect = "hsum"')
+    if case.sync_every:
+        members = json.dumps([device_name(bus, 1) for bus in range(len(ports))])
+        lines += ["[[sync]]", 'name = "latch"', f"devices = {members}"]
+        lines.append(f'every = "{case.sync_every}s"')
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,177 @@
+"""One contender polling one fresh responder: start, warm-up, window, and the checks."""
+
+import json
+import subprocess
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+from contenders.job import Job
+from contenders.tally import DELAYS, FAILED, GOOD, SIZE, STARTED, WRONG, map_tally
+
+from harness import timing
+from harness.cases import NATIVE, UNITS, Case
+from harness.processes import (
+    Responder,
+    TrialFailed,
+    cpu_seconds,
+    last_line,
+    peak_megabytes,
+    responding,
+    running,
+)
+from harness.setup import BUILD, PYTHON, Setup
+from harness.sites import site_text
+from harness.values import expected_values
+
+_START_LIMIT = 30
+_DRAIN_LIMIT = 2
+
+Figures = dict[str, float]
+
+
+class _Reading(NamedTuple):
+    time: float
+    cpu: float
+    responder_cpu: float
+    tally: memoryview
+
+
+def run_trial(case: Case, contender: str, setup: Setup, seconds: float, loop: str) -> Figures:
+    """Raises TrialFailed. The contender's messages are left in benches/build/logs/."""
+    log = BUILD / "logs" / f"{case.name}-{contender}.log"
+    log.parent.mkdir(exist_ok=True)
+    with TemporaryDirectory(dir=BUILD) as name, responding(case) as responder, log.open("w") as out:
+        folder = Path(name)
+        (folder / "tally").write_bytes(bytes(SIZE))
+        command = _command(case, contender, responder.ports, folder, loop)
+        launched = time.monotonic()
+        with running(command, env=setup.environment, stdout=out, stderr=out) as process:
+            try:
+                tally = map_tally(folder / "tally")
+                return _measure(case, process, responder, tally, launched, seconds)
+            except ProcessLookupError:
+                cause = last_line(log.read_text(errors="replace"))
+                raise TrialFailed(cause or f"exit status {process.wait()}") from None
+
+
+def _command(case: Case, contender: str, ports: list[str], folder: Path, loop: str) -> list:
+    if contender in NATIVE:
+        return [BUILD / contender, folder / "tally", case.registers, case.baud, *ports]
+    (folder / "site.toml").write_text(site_text(case, ports, named=contender == "kisanbus-named"))
+    job = Job(
+        contender=contender,
+        loop=loop,
+        tally=str(folder / "tally"),
+        site=str(folder / "site.toml"),
+        ports=ports,
+        baud=case.baud,
+        registers=case.registers,
+        pipeline=case.pipeline,
+        every=case.every,
+        awaited=case.awaited,
+        watch_loop=case.watch_timing,
+        expected=expected_values(case),
+    )
+    (folder / "job.json").write_text(json.dumps(job._asdict()))
+    return [PYTHON, "-P", "-m", "contenders", folder / "job.json"]
+
+
+def _measure(
+    case: Case,
+    process: subprocess.Popen,
+    responder: Responder,
+    tally: memoryview,
+    launched: float,
+    seconds: float,
+) -> Figures:
+    def read() -> _Reading:
+        clocks = time.monotonic(), cpu_seconds(process.pid), cpu_seconds(responder.pid)
+        return _Reading(*clocks, memoryview(tally.tobytes()).cast("Q"))
+
+    polling_at = _await_polling(case, process, responder, tally)
+    time.sleep(case.warm_up * seconds)
+    responder.open_window()
+    before = read()
+    time.sleep(max(case.window * seconds, 3 * case.every * case.watch_timing))
+    after = read()
+    report = responder.close_window()
+    memory = peak_megabytes(process.pid)
+
+    # The responder now answers nothing, so every reply that it ever sent should become a sample.
+    limit = time.monotonic() + _DRAIN_LIMIT
+    while tally[GOOD] + tally[WRONG] < report["all_polls"] and time.monotonic() < limit:
+        time.sleep(0.01)
+    figures = _rates(case, before, after, report)
+    figures |= {
+        "memory_mb": memory,
+        "unmatched": report["all_polls"] - tally[GOOD] - tally[WRONG],
+        "wrong": tally[WRONG],
+        "failed": after.tally[FAILED],
+    }
+    if not case.idle:
+        figures["start_s"] = polling_at - launched
+    return figures | _timings(case, before, after, report)
+
+
+def _await_polling(
+    case: Case, process: subprocess.Popen, responder: Responder, tally: memoryview
+) -> float:
+    """When the last bus had its first poll."""
+    limit = time.monotonic() + _START_LIMIT
+    while process.poll() is None:
+        status = responder.status()
+        if tally[STARTED] and (
+            case.idle or (status["all_polled_at"] and tally[GOOD] + tally[WRONG])
+        ):
+            return status["all_polled_at"] / 1e9
+        if time.monotonic() > limit:
+            raise TrialFailed(
+                f"polled {status['polled_buses']} of {case.buses} buses in {_START_LIMIT} s"
+            )
+        time.sleep(0.05)
+    raise ProcessLookupError(process.pid)
+
+
+def _rates(case: Case, before: _Reading, after: _Reading, report: dict[str, Any]) -> Figures:
+    elapsed = after.time - before.time
+    counted = sum(report["polls"]) * 1e9 / (report["closed"] - report["opened"])
+    seen = (after.tally[GOOD] - before.tally[GOOD]) / elapsed
+    cores = (after.cpu - before.cpu) / elapsed
+    figures = {
+        "cores": cores,
+        "responder_cores": (after.responder_cpu - before.responder_cpu) / elapsed,
+        "other_requests": report["others"],
+    }
+    if case.idle:
+        return figures
+    # Replies that pile up short of the application are not transactions done.
+    rate = min(counted, seen)
+    if not rate:
+        raise TrialFailed("no good sample in the window")
+    return figures | {"rate": rate, "cpu_us": cores / rate * 1e6}
+
+
+def _timings(case: Case, before: _Reading, after: _Reading, report: dict[str, Any]) -> Figures:
+    figures = {}
+    if report["silences"]:
+        figures |= {
+            "line_use": report["line_time"] / (report["closed"] - report["opened"]) / case.buses,
+            "silences": report["silences"],
+            "short_silences": report["short_silences"],
+            "shortest_silence_ms": report["shortest_silence"] / 1e6,
+            "responder_lag_median_ms": report["lag_median"] / 1e6,
+            "responder_lag_p99_ms": report["lag_p99"] / 1e6,
+        }
+    if case.watch_timing:
+        window = (report["closed"] - report["opened"]) / 1e9
+        figures |= timing.lateness(report["arrivals"], case.every, case.buses * len(UNITS), window)
+        ticks = zip(before.tally[DELAYS:], after.tally[DELAYS:], strict=True)
+        figures |= timing.loop_delay([late - early for early, late in ticks])
+    if case.sync_every:
+        figures |= timing.skew(report["arrivals"], case.sync_every, case.buses)
+    if case.dead_quarter:
+        healthy, stricken = report["polls"]
+        figures |= {"bus_kept": stricken / healthy, "unit_kept": stricken / healthy / 0.75}
+    return figures
