@@ -56,11 +56,12 @@ class Marks(NamedTuple):
 
 
 def number(value: float, decimals: int = 0) -> str:
-    """About five significant digits. Zeros are kept up to `decimals`, so the point stands still."""
+    """Five digits, or so. Zeros are kept up to `decimals`, so the point stands still."""
     if isinstance(value, int):
         return str(value)
     if value and not 1e-4 <= abs(value) < 1e12:
         return f"{value:.3e}"
-    most = max(1, 4 - math.floor(math.log10(abs(value)))) if abs(value) >= 0.1 or not value else 5
-    whole, _, fraction = f"{value:.{min(most, 4 if abs(value) >= 0.01 else 7)}f}".partition(".")
+    power = math.floor(math.log10(abs(value) or 1))
+    most = max(1, 4 - power) if power >= 0 else max(4, 2 - power)
+    whole, _, fraction = f"{value:.{most}f}".partition(".")
     return f"{whole}.{fraction.rstrip('0').ljust(max(1, min(decimals, len(fraction))), '0')}"
