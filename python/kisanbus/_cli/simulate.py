@@ -1,0 +1,91 @@
+"""`kisanbus simulate`: play a site until stopped, and write the site file that reaches it."""
+
+import argparse
+import contextlib
+import os
+import shlex
+import signal
+import tempfile
+import time
+from pathlib import Path
+from typing import NoReturn
+
+from kisanbus._cli.options import duration
+from kisanbus._errors import OutputError, UsageError, quote
+
+_HEADER = "# Written by `kisanbus simulate`. These ports last as long as it runs.\n\n"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("site", metavar="SITE", help="a site file; its own ports are never opened")
+    parser.add_argument(
+        "--write",
+        metavar="FILE",
+        type=Path,
+        help="where to write the site with the simulator's ports; default: a temporary file",
+    )
+    parser.add_argument("--duration", type=duration, help="stop after this long, as in 30s")
+    parser.add_argument(
+        "--unpaced", action="store_true", help="answer at once, not at the wire's speed"
+    )
+    parser.epilog = (
+        "example:\n  kisanbus simulate site.toml --write simulated.toml\n"
+        "  kisanbus poll simulated.toml    # in another terminal"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from kisanbus._site.dump import dump
+    from kisanbus._site.load import load
+    from kisanbus.simulator import Simulator
+
+    simulator = Simulator(load(args.site), paced=not args.unpaced, animate=True)
+    if args.write:
+        _check_replaceable(args.write)
+    with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as undo:
+        for name in ("SIGTERM", "SIGHUP"):
+            number = getattr(signal, name, None)
+            if number and signal.getsignal(number) == signal.SIG_DFL:
+                undo.callback(signal.signal, number, signal.signal(number, _interrupt))
+        site = undo.enter_context(simulator).site
+        path = args.write or Path(
+            undo.enter_context(tempfile.TemporaryDirectory(prefix="kisanbus-")), "site.toml"
+        )
+        _write(path, _HEADER + dump(site))
+        for bus in site.buses:
+            count = len(bus.devices)
+            print(f"bus {quote(bus.name)}: {count} device{'s' * (count != 1)} on {bus.port}")
+        print(f"To poll them: kisanbus poll {shlex.quote(str(path))}", flush=True)
+        while args.duration is None:
+            time.sleep(3600)
+        time.sleep(args.duration)
+
+
+def _interrupt(*_: object) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def _check_replaceable(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        if not path.exists():
+            return
+        if path.is_file():
+            with path.open("rb") as file:
+                if file.read(32) in (b"", _HEADER.encode()[:32]):
+                    return
+    raise UsageError(
+        f"--write {quote(path)} exists, and is not from `kisanbus simulate`; "
+        "name another file, or remove it"
+    )
+
+
+def _write(path: Path, text: str) -> None:
+    """Whole or not at all, since a script may be waiting for the file to appear."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise OutputError(f"cannot write {quote(path)}: {error.strerror}") from None

@@ -1,0 +1,194 @@
+"""The misbehaviours: their names, their details, and when each one strikes."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from random import Random
+from typing import Any
+
+from kisanbus._devices.points import table_named
+from kisanbus._errors import quote, suggest
+from kisanbus._site.durations import seconds
+from kisanbus.simulator._player import Received, flag, whole
+
+Filter = Callable[[Received], bool]
+
+_JUNK = b"\x00\xff\xfe"
+# Each kind's details, with their defaults. `...` must be given.
+_OF_REPLIES: dict[str, dict[str, Any]] = {
+    "dead": {},
+    "no_reply": {"carry_out": True},
+    "late": {"delay": 1.0},
+    "junk_before": {"data": _JUNK},
+    "junk_after": {"data": _JUNK},
+    "pieces": {"size": None, "gap": 0.02},
+    "doubled": {},
+    "bad_checksum": {},
+    "too_short": {},
+    "too_long": {},
+    "other_unit": {},
+    "stale_id": {"behind": 1000},
+    "bare_header": {"length": None},
+    "wrong_length": {"by": 2},
+    "absent": {"table": "holding", "address": ..., "count": 1},
+    "size_limit": {"registers": None, "bits": None, "code": 3},
+    "busy": {},
+    "exception": {"code": 4},
+    "dropped": {"carry_out": False},
+    "half_open": {},
+}
+# These last until they are ended, whatever requests come.
+_STATES: dict[str, dict[str, Any]] = {
+    "unplugged": {},
+    "refused": {},
+    "idle_close": {"after": 0.1},
+    "keepalive": {"data": b"\x00", "every": 0.05},
+    "babble": {"data": None},
+}
+_OF_BUSES = {"echo": {}, **_STATES}
+_KINDS = _OF_REPLIES | _OF_BUSES
+_NEED_MBAP = ("stale_id", "bare_header", "wrong_length")
+_NEED_ADDRESSES = ("absent", "size_limit")
+_NEED_CONNECTIONS = ("dropped", "half_open", "refused", "idle_close")
+_FILTERS: dict[str, Filter] = {
+    "reads": lambda request: not request.is_write and not request.is_broadcast,
+    "writes": lambda request: request.is_write and not request.is_broadcast,
+    "broadcasts": lambda request: request.is_broadcast,
+}
+
+
+def _some_bytes(value: object) -> bytes:
+    if not isinstance(value, bytes | bytearray) or not 1 <= len(value) <= 4096:
+        raise ValueError("give from 1 to 4096 bytes")
+    return bytes(value)
+
+
+def _period(value: Any) -> float:
+    if (period := seconds(value)) < 0.001:
+        raise ValueError("give at least 1 ms")
+    return period
+
+
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "carry_out": flag,
+    "data": _some_bytes,
+    "table": lambda name: table_named(str(name)),
+    "code": whole(range(256)),
+    "by": whole(range(-255, 256)),
+    **dict.fromkeys(("delay", "gap"), seconds),
+    **dict.fromkeys(("after", "every"), _period),
+    **dict.fromkeys(("address", "length"), whole(range(0x10000))),
+    **dict.fromkeys(("count", "size", "behind", "registers", "bits"), whole(range(1, 0x10001))),
+}
+
+
+def known(kind: str) -> str:
+    if kind not in _KINDS:
+        raise ValueError(f"no misbehaviour {quote(kind)}{suggest(str(kind), _KINDS)}")
+    return kind
+
+
+class Fault:
+    """One call of `misbehave`. The constructor raises ValueError with the cause."""
+
+    def __init__(
+        self,
+        kind: str,
+        times: int | None,
+        probability: float,
+        seed: str,
+        only: str | Filter | None,
+        details: Mapping[str, Any],
+    ) -> None:
+        self.kind = known(kind)
+        self.is_state = kind in _STATES
+        if self.is_state and (times, probability) != (None, 1):
+            raise ValueError(f"{quote(kind)} lasts until behave(), or for a duration")
+        if kind in _OF_BUSES and only is not None:
+            raise ValueError(f"{quote(kind)} cannot pick requests with only")
+        if times is not None and (not isinstance(times, int) or times < 1):
+            raise ValueError(f"times {times!r} is not a count from 1")
+        if not 0 <= probability <= 1:
+            raise ValueError(f"probability {probability} is not between 0 and 1")
+        if isinstance(only, str) and only not in _FILTERS:
+            raise ValueError(f"only cannot be {quote(only)}{suggest(only, _FILTERS)}")
+        self.left = math.inf if times is None else times
+        self.probability = probability
+        self.random = Random(f"{seed} {kind}")
+        self.only = _FILTERS[only] if isinstance(only, str) else only
+        self.details = _settle(kind, details)
+
+    def __getitem__(self, detail: str) -> Any:
+        return self.details[detail]
+
+    def check_place(self, protocols: Collection[str], connected: bool, on_bus: bool) -> None:
+        kind = quote(self.kind)
+        if self.kind in _OF_BUSES and not on_bus:
+            raise ValueError(f"{kind} is a misbehaviour of a bus; use sim.bus(name).misbehave")
+        if self.kind in _NEED_MBAP and "modbus-tcp" not in protocols:
+            raise ValueError(f"{kind} needs the MBAP header, which only modbus-tcp has")
+        if self.kind in _NEED_ADDRESSES and set(protocols) == {"nudam"}:
+            raise ValueError(f'{kind} needs addresses, which NuDAM lacks; use "exception"')
+        if self.kind in _NEED_CONNECTIONS and not connected:
+            raise ValueError(f'{kind} needs a tcp:// or socket:// port; use "unplugged"')
+
+
+def _settle(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    defaults = _KINDS[kind]
+    details = dict(defaults)
+    for key, value in given.items():
+        if key not in defaults:
+            raise ValueError(f"{quote(kind)} takes no {key}{suggest(key, defaults)}")
+        optional = defaults[key] is None or (kind, key) == ("size_limit", "code")
+        try:
+            details[key] = None if value is None and optional else _CHECKS[key](value)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{quote(kind)}: {key}: {error}") from None
+    if details.get("address") is ...:
+        raise ValueError(f"{quote(kind)} needs an address")
+    if kind == "size_limit" and not (details["registers"] or details["bits"]):
+        raise ValueError(f"{quote(kind)} needs registers or bits")
+    return details
+
+
+class Faults:
+    """The misbehaviours in force on one device or line, and how often each has struck."""
+
+    def __init__(self) -> None:
+        self.active: dict[str, list[Fault]] = {}
+        self.caused = Counter[str]()
+
+    def add(self, fault: Fault) -> None:
+        self.active.setdefault(fault.kind, []).append(fault)
+
+    def remove(self, fault: Fault) -> None:
+        if self.has(fault):
+            self.active[fault.kind].remove(fault)
+            if not self.active[fault.kind]:
+                del self.active[fault.kind]
+
+    def has(self, fault: Fault) -> bool:
+        return fault in self.active.get(fault.kind, ())
+
+    def end(self, kind: str | None) -> None:
+        if kind is None:
+            self.active.clear()
+        else:
+            self.active.pop(known(kind), None)
+
+    def strike(
+        self, kind: str, request: Received | None, applies: Callable[[Fault], bool] | None = None
+    ) -> Fault | None:
+        for fault in self.active.get(kind, ()):
+            if fault.only and request and not fault.only(request):
+                continue
+            if applies and not applies(fault):
+                continue
+            if fault.probability < 1 and fault.random.random() >= fault.probability:
+                continue
+            self.caused[kind] += 1
+            fault.left -= 1
+            if not fault.left:
+                self.remove(fault)
+            return fault
+        return None

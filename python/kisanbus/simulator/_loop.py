@@ -1,0 +1,115 @@
+"""The simulator's one thread. Whoever touches the simulator's state holds `lock`."""
+
+import contextlib
+import heapq
+import itertools
+import logging
+import selectors
+import socket
+import threading
+import time
+from collections.abc import Callable
+
+_log = logging.getLogger("kisanbus.simulator")
+# epoll rounds a timeout up to this, which is most of t3.5.
+_TICK = 0.001
+
+Action = Callable[[], object]
+
+
+class Loop:
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.running = False
+        self.error: Exception | None = None
+        self._timers: list[tuple[float, int, Action]] = []
+        self._order = itertools.count()
+        self._thread = threading.Thread(target=self._run, name="kisanbus-simulator", daemon=True)
+        self._chores: list[tuple[Action, threading.Event, list[Exception]]] = []
+
+    def open(self) -> None:
+        with contextlib.ExitStack() as undo:
+            self._selector = undo.enter_context(selectors.DefaultSelector())
+            self._alarm, self._bell = map(undo.enter_context, socket.socketpair())
+            self._bell.setblocking(False)
+            self.watch(self._alarm.fileno(), self._do_chores)
+            self._descriptors = undo.pop_all()
+
+    def start(self) -> None:
+        self._thread.start()
+        self.running = True
+
+    def stop(self) -> None:
+        if self.running:
+            self.call(self._halt)
+            self._thread.join()
+
+    def close(self) -> None:
+        self._timers.clear()
+        self._descriptors.close()
+
+    def watch(self, descriptor: int, on_readable: Action) -> None:
+        self._selector.register(descriptor, selectors.EVENT_READ, on_readable)
+
+    def forget(self, descriptor: int) -> None:
+        self._selector.unregister(descriptor)
+
+    def at(self, when: float, action: Action) -> None:
+        """From the loop's thread, or from within `call`."""
+        heapq.heappush(self._timers, (when, next(self._order), action))
+
+    def call(self, action: Action) -> None:
+        """Run what changes descriptors or timers on the loop's thread, and wait for it."""
+        done, errors = threading.Event(), list[Exception]()
+        with self.lock:
+            if not self.running or threading.current_thread() is self._thread:
+                action()
+                return
+            self._chores.append((action, done, errors))
+            self._bell.send(b"!")
+        done.wait()
+        if errors:
+            raise errors[0]
+
+    def _halt(self) -> None:
+        self._halted = True
+        self.running = False
+
+    def _do_chores(self) -> None:
+        self._alarm.recv(4096)
+        chores, self._chores = self._chores, []
+        for action, done, errors in chores:
+            try:
+                action()
+            except Exception as error:
+                errors.append(error)
+            done.set()
+
+    def _run(self) -> None:
+        self._halted = False
+        timers = self._timers
+        while not self._halted:
+            ready = self._wait()
+            with self.lock:
+                for key, _ in ready:
+                    self._do(key.data)
+                now = time.monotonic()
+                while timers and timers[0][0] <= now:
+                    self._do(heapq.heappop(timers)[2])
+
+    def _wait(self) -> list[tuple[selectors.SelectorKey, int]]:
+        if not self._timers:
+            return self._selector.select()
+        left = self._timers[0][0] - time.monotonic()
+        ready = self._selector.select(min(left - _TICK, 3600))
+        if not ready and 0 < left <= _TICK:
+            time.sleep(left)
+        return ready
+
+    def _do(self, action: Action) -> None:
+        try:
+            action()
+        except Exception as error:
+            if self.error is None:
+                self.error = error
+                _log.exception("a simulated device failed, and left a request unanswered")

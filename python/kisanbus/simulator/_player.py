@@ -1,0 +1,161 @@
+"""What every simulated device is: its state, and its answer to a request's body. No I/O."""
+
+import math
+from collections.abc import Callable, Container, Sequence
+from typing import Any, NamedTuple
+
+from kisanbus._results import Value
+from kisanbus._site.ports import Port
+from kisanbus._site.schema import Device
+
+# A run of addresses that a request touches: table, first address, count.
+Span = tuple[str, int, int]
+# A value as a function of the seconds since the simulator was made.
+Motion = Callable[[float], Value]
+_NO_TABLES = "a NuDAM module has no registers or bits; use its points and settings by name"
+
+
+class Received(NamedTuple):
+    """A request that a device heard.
+
+    `data` is the Modbus PDU, the whole NuDAM command or the PC-Link command and fields, without
+    the checksum. `time` is on the clock of `time.monotonic`. The last three are Modbus's only.
+    """
+
+    time: float
+    data: bytes
+    is_write: bool
+    is_broadcast: bool
+    function: int | None = None
+    address: int | None = None
+    quantity: int | None = None
+
+
+class Terminal(NamedTuple):
+    """A value that can be set from outside the bus. `set` raises ValueError with the cause."""
+
+    get: Callable[[], Value]
+    set: Callable[[Value], None]
+
+
+class Refusal(Exception):
+    """The request is answered with this exception code."""
+
+    def __init__(self, code: int = 0) -> None:
+        self.code = code
+
+
+class Player:
+    busy_code = 6
+    watchdog_trips = 0
+
+    def __init__(self, port: Port, device: Device) -> None:
+        self.protocol = port.protocol
+        # Every protocol that the device can be switched to.
+        self.protocols: Sequence[str] = (port.protocol,)
+        self.unit = device.unit
+        self.baud = port.baud
+        self.checksum = device.checksum
+        if port.protocol == "pclink":
+            self.checksum = (device.dialect or "").strip().lower() != "hstd"
+        self.response_time = 0.0
+        self.now = 0.0
+        self.points: dict[str, Terminal] = {}
+        self.settings = {
+            "unit": attribute(self, "unit", whole(range(256))),
+            "baud": attribute(self, "baud", whole(range(50, 12_000_001))),
+            "response_time": attribute(self, "response_time", number(0, 3600)),
+        }
+        self.motions: dict[str, Motion] = {}
+
+    def animate(self) -> None:
+        """Fill `motions`."""
+
+    def advance(self, now: float) -> None:
+        """Catch up with the clock. A device has no timers, so that an idle one costs nothing."""
+        self.now = now
+
+    def restart(self) -> None:
+        """What power coming back does."""
+
+    def describe(self, body: bytes, time: float, broadcast: bool) -> Received:
+        raise NotImplementedError
+
+    def spans(self, body: bytes) -> list[Span]:
+        return []
+
+    def answer(self, body: bytes) -> bytes | None:
+        raise NotImplementedError
+
+    def refuse(self, body: bytes, code: int) -> bytes:
+        raise NotImplementedError
+
+    def answer_damaged(self, body: bytes) -> bytes | None:
+        """The answer to a request with a wrong checksum."""
+        return None
+
+    def hear_broadcast(self, body: bytes) -> None:
+        pass
+
+    def answer_query(self) -> bytes | None:
+        """The unframed answer to a lone FF."""
+        return None
+
+    def peek(self, table: str, address: int, count: int) -> list[int]:
+        """Read with no side effects. Raises ValueError."""
+        raise ValueError(_NO_TABLES)
+
+    def poke(self, table: str, address: int, values: Sequence[int]) -> None:
+        """Write, past any lock. Raises ValueError."""
+        raise ValueError(_NO_TABLES)
+
+
+# Returns the value to keep, or raises ValueError.
+Check = Callable[[Value], Value]
+
+
+def attribute(owner: object, name: str, check: Check) -> Terminal:
+    return Terminal(lambda: getattr(owner, name), lambda value: setattr(owner, name, check(value)))
+
+
+def item(owner: Any, key: int, check: Check) -> Terminal:
+    return Terminal(lambda: owner[key], lambda value: owner.__setitem__(key, check(value)))
+
+
+def bit_of(word: Terminal, bit: int) -> Terminal:
+    return Terminal(
+        lambda: bool(word.get() >> bit & 1),
+        lambda value: word.set(word.get() & ~(1 << bit) | flag(value) << bit),
+    )
+
+
+def flag(value: Value) -> bool:
+    if value not in (False, True):
+        raise ValueError(f"{value!r} is not true or false")
+    return bool(value)
+
+
+def number(low: float = -math.inf, high: float = math.inf, states: Sequence[str] = ()) -> Check:
+    """A number within limits, or the name of one of a sensor's `states`."""
+
+    def check(value: Value) -> Value:
+        if value in states:
+            return value
+        if not isinstance(value, int | float) or not math.isfinite(value):
+            raise ValueError(f"{value!r} is not a number" + "".join(f' or "{s}"' for s in states))
+        if not low <= value <= high:
+            raise ValueError(f"{value} is not between {low} and {high}")
+        return float(value)
+
+    return check
+
+
+def whole(allowed: Container[int]) -> Check:
+    def check(value: Value) -> int:
+        if not isinstance(value, int) or value not in allowed:
+            if isinstance(allowed, range):
+                raise ValueError(f"{value!r} is not a whole number in {allowed[0]}-{allowed[-1]}")
+            raise ValueError(f"{value!r} is not one of {allowed}")
+        return int(value)
+
+    return check

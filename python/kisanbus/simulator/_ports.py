@@ -1,0 +1,194 @@
+"""Loopback ports. Each keeps its number while it is unplugged, so that it can come back."""
+
+import contextlib
+import socket
+import struct
+import sys
+import time
+from functools import partial
+from typing import TYPE_CHECKING
+
+from kisanbus.simulator._link import Link
+from kisanbus.simulator._loop import Loop
+
+if TYPE_CHECKING:
+    from kisanbus.simulator._line import Line
+
+_HOST = "127.0.0.1"
+_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+_MOST_PEERS = 64
+
+
+class Endpoint:
+    """A line's port. `url` is empty unless it is open, and an open port starts unplugged."""
+
+    connected = False
+
+    def __init__(self, loop: Loop, line: "Line") -> None:
+        self.url = ""
+        self._loop = loop
+        self._line = line
+        self._plugged = False
+
+    def open(self, folder: str, index: int) -> None:
+        raise NotImplementedError
+
+    def plug(self, plugged: bool) -> None:
+        if plugged != self._plugged:
+            (self._plug if plugged else self._unplug)()
+            self._plugged = plugged
+
+    def close(self) -> None:
+        self.plug(False)
+        self.url = ""
+
+    def _plug(self) -> None:
+        raise NotImplementedError
+
+    def _unplug(self) -> None:
+        raise NotImplementedError
+
+
+class _Loopback(Endpoint):
+    _KIND: socket.SocketKind
+
+    def __init__(self, scheme: str, loop: Loop, line: "Line") -> None:
+        super().__init__(loop, line)
+        self._scheme = scheme
+        self._number = 0
+        self._socket: socket.socket | None = None
+
+    def open(self, folder: str, index: int) -> None:
+        self._bind()
+        self.url = f"{self._scheme}://{_HOST}:{self._number}"
+
+    def close(self) -> None:
+        try:
+            super().close()
+        finally:
+            if self._socket:
+                self._socket.close()
+
+    def _bind(self) -> socket.socket:
+        if self._socket:
+            self._socket.close()
+        bound = self._socket = socket.socket(socket.AF_INET, self._KIND)
+        if self.connected and sys.platform != "win32":
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        bound.bind((_HOST, self._number))
+        bound.setblocking(False)
+        self._number = bound.getsockname()[1]
+        return bound
+
+
+class TcpPort(_Loopback):
+    """While unplugged it is bound and not listening, which refuses connections."""
+
+    _KIND = socket.SOCK_STREAM
+    connected = True
+
+    def _plug(self) -> None:
+        assert self._socket
+        self._socket.listen(128)
+        self._loop.watch(self._socket.fileno(), partial(self._accept, self._socket))
+
+    def _unplug(self) -> None:
+        assert self._socket
+        self._loop.forget(self._socket.fileno())
+        for link in list(self._line.links):
+            link.hang_up(True)
+        self._bind()
+
+    def _accept(self, listener: socket.socket) -> None:
+        if listener is not self._socket:
+            return
+        try:
+            connection, _ = listener.accept()
+        except (BlockingIOError, ConnectionError):
+            return
+        except OSError:
+            # Out of descriptors. The connection stays pending, and must not spin the thread.
+            time.sleep(0.01)
+            raise
+        connection.setblocking(False)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+        def hang_up(reset: bool) -> None:
+            if link.open:
+                self._line.detach(link)
+                self._loop.forget(connection.fileno())
+                if reset:
+                    with contextlib.suppress(OSError):
+                        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+                connection.close()
+
+        def write(data: bytes) -> None:
+            # A master that lets the socket's buffers fill up has stopped reading.
+            try:
+                connection.sendall(data)
+            except OSError:
+                hang_up(True)
+
+        def read() -> None:
+            try:
+                data = connection.recv(4096)
+            except BlockingIOError:
+                return
+            except OSError:
+                data = b""
+            if data:
+                self._line.hear(link, data)
+            else:
+                hang_up(False)
+
+        link = Link(self._loop, write, hang_up)
+        self._loop.watch(connection.fileno(), read)
+        self._line.attach(link)
+
+
+class UdpPort(_Loopback):
+    """While unplugged it is connected to itself, so that others are told "port unreachable"."""
+
+    _KIND = socket.SOCK_DGRAM
+
+    def open(self, folder: str, index: int) -> None:
+        super().open(folder, index)
+        self._peers: dict[object, Link] = {}
+        self._shut()
+
+    def _shut(self) -> None:
+        assert self._socket
+        self._socket.connect((_HOST, self._number))
+
+    def _plug(self) -> None:
+        bound = self._bind()
+        self._loop.watch(bound.fileno(), partial(self._read, bound))
+
+    def _unplug(self) -> None:
+        assert self._socket
+        self._loop.forget(self._socket.fileno())
+        while self._peers:
+            self._line.detach(self._peers.popitem()[1])
+        self._shut()
+
+    def _read(self, bound: socket.socket) -> None:
+        try:
+            data, peer = bound.recvfrom(4096)
+        except OSError:
+            return
+        if not self._plugged:
+            return
+        if peer not in self._peers:
+            if len(self._peers) >= _MOST_PEERS:
+                self._line.detach(self._peers.pop(next(iter(self._peers))))
+            self._peers[peer] = Link(self._loop, partial(_send_to, bound, peer))
+            self._line.attach(self._peers[peer])
+        link = self._peers[peer]
+        for framing in link.framings.values():
+            framing.held = b""
+        self._line.hear(link, data)
+
+
+def _send_to(bound: socket.socket, peer: tuple[str, int], data: bytes) -> None:
+    with contextlib.suppress(OSError):
+        bound.sendto(data, peer)

@@ -1,0 +1,128 @@
+"""Devices that are tables of registers and bits, served over Modbus or PC-Link."""
+
+import struct
+from collections.abc import Callable, Container, Mapping, Sequence
+from typing import NamedTuple
+
+from kisanbus._site.ports import Port
+from kisanbus._site.schema import Device
+from kisanbus.simulator import _modbus, _pclink
+from kisanbus.simulator._player import Player, Received, Refusal, Span, Terminal, item, whole
+
+WORD = range(0x10000)
+SWITCH = range(2)
+
+
+class RegisterPlayer(Player):
+    """`read` and `write` raise Refusal(2) for a wrong address, and Refusal(3) for a wrong value."""
+
+    functions = _modbus.ALL_FUNCTIONS
+    max_read = 125
+    max_write = 123
+    who = b"SIMULATOR"
+
+    def __init__(self, port: Port, device: Device) -> None:
+        super().__init__(port, device)
+        if port.protocol == "pclink":
+            self.busy_code = 0x14
+
+    def read(self, table: str, address: int, count: int) -> Sequence[int]:
+        raise NotImplementedError
+
+    def read_packed(self, table: str, address: int, count: int) -> bytes:
+        return struct.pack(f">{count}H", *self.read(table, address, count))
+
+    def write(self, table: str, values: Mapping[int, int]) -> None:
+        raise NotImplementedError
+
+    def modbus_code(self, code: int) -> int:
+        """The device's own code for one of the specification's."""
+        return code
+
+    def describe(self, body: bytes, time: float, broadcast: bool) -> Received:
+        if self.protocol == "pclink":
+            return _pclink.describe(body, time)
+        return _modbus.describe(body, time, broadcast)
+
+    def spans(self, body: bytes) -> list[Span]:
+        return _pclink.spans(body) if self.protocol == "pclink" else _modbus.spans(body)
+
+    def answer(self, body: bytes) -> bytes | None:
+        return _pclink.serve(self, body) if self.protocol == "pclink" else _modbus.serve(self, body)
+
+    def refuse(self, body: bytes, code: int) -> bytes:
+        return (_pclink.refuse if self.protocol == "pclink" else _modbus.refuse)(body, code)
+
+    def answer_damaged(self, body: bytes) -> bytes | None:
+        return _pclink.refuse(body, _pclink.CHECKSUM_ERROR) if self.protocol == "pclink" else None
+
+
+class Cell(NamedTuple):
+    """One address. The bus may write what is in `accepts`, and nothing where that is None."""
+
+    get: Callable[[], int]
+    set: Callable[[int], object]
+    accepts: Container[int] | None = None
+
+
+class MappedPlayer(RegisterPlayer):
+    """A device with a fixed map, outside which every address is absent."""
+
+    def __init__(self, port: Port, device: Device) -> None:
+        super().__init__(port, device)
+        self.cells: dict[tuple[str, int], Cell] = {}
+
+    def place(
+        self, table: str, address: int, terminal: Terminal, accepts: Container[int] | None = None
+    ) -> None:
+        self.cells[table, address] = Cell(terminal.get, terminal.set, accepts)
+
+    def store(
+        self, table: str, address: int, value: int = 0, accepts: Container[int] | None = None
+    ) -> Terminal:
+        """Add an address that keeps a number, and return the way to that number."""
+        terminal = item([value], 0, whole(WORD))
+        self.place(table, address, terminal, accepts)
+        return terminal
+
+    def read(self, table: str, address: int, count: int) -> Sequence[int]:
+        return [cell.get() for cell in self._find(table, range(address, address + count))]
+
+    def write(self, table: str, values: Mapping[int, int]) -> None:
+        writes = list(zip(self._find(table, list(values)), values.values(), strict=True))
+        for cell, value in writes:
+            if cell.accepts is None:
+                raise Refusal(2)
+            if value not in cell.accepts:
+                raise Refusal(3)
+        for cell, value in writes:
+            cell.set(value)
+
+    def peek(self, table: str, address: int, count: int) -> list[int]:
+        return [int(cell.get()) for cell in self._reach(table, address, count)]
+
+    def poke(self, table: str, address: int, values: Sequence[int]) -> None:
+        for cell, value in zip(self._reach(table, address, len(values)), values, strict=True):
+            if cell.accepts is not None and value not in cell.accepts:
+                raise ValueError(f"the device cannot hold {value} there")
+            cell.set(value)
+
+    def _find(self, table: str, addresses: Sequence[int]) -> list[Cell]:
+        try:
+            return [self.cells[table, address] for address in addresses]
+        except KeyError:
+            raise Refusal(2) from None
+
+    def _reach(self, table: str, address: int, count: int) -> list[Cell]:
+        try:
+            return self._find(table, range(address, address + count))
+        except Refusal:
+            raise ValueError(f"the model lacks some of {count} from {table} {address}") from None
+
+
+def signed(word: int) -> int:
+    return word - 0x10000 if word & 0x8000 else word
+
+
+def clamp(value: float, low: int, high: int) -> int:
+    return max(low, min(high, round(value)))

@@ -1,0 +1,155 @@
+"""From a site to lines and devices, and their life from the start of a block to its end."""
+
+import contextlib
+import errno
+import sys
+import tempfile
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Self, TypeVar
+
+from msgspec.structs import replace
+
+from kisanbus._errors import PortError, SiteError, UsageError, quote, suggest
+from kisanbus._site.check import check
+from kisanbus._site.ports import Port
+from kisanbus._site.schema import Bus, Site
+from kisanbus.simulator._generic import GenericPlayer
+from kisanbus.simulator._handles import SimulatedBus, SimulatedDevice
+from kisanbus.simulator._line import Line
+from kisanbus.simulator._loop import Loop
+from kisanbus.simulator._models import model_player
+from kisanbus.simulator._ports import Endpoint, TcpPort, UdpPort
+from kisanbus.simulator._station import Station
+
+_T = TypeVar("_T")
+# How many requests are kept for one device, and for all together.
+_RECORD, _ALL_RECORDS = 1000, 200_000
+
+
+class Simulator:
+    """Plays a site, inside a `with` or an `async with` block, on a thread of its own.
+
+    With `paced`, a bus that has a baud rate answers at that speed. With `animate`, inputs move.
+    The constructor raises SiteError, and opens nothing.
+    """
+
+    def __init__(self, site: Site, *, paced: bool = True, animate: bool = False) -> None:
+        self._given = site
+        self._site: Site | None = None
+        self._loop = Loop()
+        self._lines: dict[str, Line] = {}
+        self._buses: dict[str, SimulatedBus] = {}
+        self._devices: dict[str, SimulatedDevice] = {}
+        self._bauds: dict[str, int | None] = {}
+        checked_buses = check(_with_distinct_ports(site))
+        devices = sum(len(bus.devices) for bus in site.buses)
+        record = max(16, min(_RECORD, _ALL_RECORDS // max(1, devices)))
+        for bus, checked in zip(site.buses, checked_buses, strict=True):
+            port = checked.port
+            if bus.port not in self._lines:
+                self._lines[bus.port] = Line(self._loop, _endpoint(bus, port), port.baud)
+            line = self._lines[bus.port]
+            line.echoes |= bus.echo
+            self._buses[bus.name] = SimulatedBus(bus.name, line)
+            self._bauds[bus.name] = port.baud
+            for device, driver in zip(bus.devices, checked.drivers, strict=True):
+                try:
+                    player = model_player(port, device) or GenericPlayer(bus, driver)
+                except ValueError as error:
+                    raise SiteError(f"device {quote(device.name)}: {error}") from None
+                if animate:
+                    player.animate()
+                bits = port.character_bits if paced and port.baud else 0
+                station = Station(self._loop, player, line.faults, bits, record)
+                line.add(station)
+                self._devices[device.name] = SimulatedDevice(device.name, line, station)
+
+    @property
+    def site(self) -> Site:
+        """The site with the simulator's ports in place of its own."""
+        if self._site is None:
+            raise UsageError("the simulator has no ports until its `with` block is entered")
+        return self._site
+
+    def port(self, bus: str) -> str:
+        """Where a bus is played: a path, or a URL on the loopback interface."""
+        return _named("bus", bus, {played.name: played.port for played in self.site.buses})
+
+    def bus(self, name: str) -> SimulatedBus:
+        return _named("bus", name, self._buses)
+
+    def device(self, name: str) -> SimulatedDevice:
+        return _named("device", name, self._devices)
+
+    def __enter__(self) -> Self:
+        if self._site is not None:
+            raise UsageError("a simulator runs once; make a new one")
+        try:
+            with contextlib.ExitStack() as undo:
+                folder = undo.enter_context(tempfile.TemporaryDirectory(prefix="kisanbus-"))
+                self._loop.open()
+                undo.callback(self._loop.close)
+                for index, line in enumerate(self._lines.values()):
+                    undo.callback(line.port.close)
+                    line.port.open(folder, index)
+                    line.settle()
+                self._site = replace(self._given, buses=[*map(self._moved, self._given.buses)])
+                undo.callback(self._loop.stop)
+                self._loop.start()
+                self._undo = undo.pop_all()
+        except OSError as error:
+            cure = {
+                errno.EMFILE: "; raise the limit on open files (ulimit -n)",
+                errno.ENOSPC: "; raise the limit on pseudo-terminals (sysctl kernel.pty.max)",
+            }.get(error.errno or 0, "")
+            raise PortError(f"the simulator cannot open its ports: {error}{cure}") from error
+        return self
+
+    def __exit__(self, kind: object = None, *_: object) -> None:
+        """Raises what a computed value raised on the simulator's thread, if one did."""
+        self._undo.close()
+        if self._loop.error and kind is None:
+            raise self._loop.error
+
+    # Neither waits for anything but the simulator's own thread, so neither can be cancelled midway.
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(self, *details: object) -> None:
+        self.__exit__(*details)
+
+    def _moved(self, bus: Bus) -> Bus:
+        url = self._lines[bus.port].port.url
+        if url.startswith("socket://"):
+            # Unlike a serial port, a socket has no default baud rate.
+            return replace(bus, port=url, baud=self._bauds[bus.name], rs485=False)
+        # A pseudo-terminal has no RS-485 mode.
+        return replace(bus, port=url, rs485=False)
+
+
+def _named(kind: str, name: str, known: Mapping[str, _T]) -> _T:
+    if name not in known:
+        raise UsageError(f"the simulator has no {kind} {quote(name)}{suggest(name, known)}")
+    return known[name]
+
+
+def _endpoint(bus: Bus, port: Port) -> Callable[[Loop, Line], Endpoint]:
+    if port.kind != "serial":
+        return partial(TcpPort if port.kind == "tcp" else UdpPort, port.kind)
+    if sys.platform == "win32" or bus.port.lower().startswith("socket://"):
+        return partial(TcpPort, "socket")
+    from kisanbus.simulator._pty import Pty
+
+    return partial(Pty, port.baud or 9600)
+
+
+def _with_distinct_ports(site: Site) -> Site:
+    """Buses may share a line here, which an engine refuses. These ports are never opened."""
+    seen, buses = set(), []
+    for index, bus in enumerate(site.buses):
+        scheme, is_url, _ = bus.port.partition("://")
+        stand_in = f"{scheme}://bus{index}.invalid:1" if is_url else f"{bus.port}-{index}"
+        buses.append(replace(bus, port=stand_in) if bus.port in seen else bus)
+        seen.add(bus.port)
+    return replace(site, buses=buses)
