@@ -36,8 +36,16 @@ def meter(port, protocol):
         yield sim.port("b"), device
 
 
-@pytest.mark.parametrize("protocol", FRAMERS)
-@pytest.mark.parametrize("port", ["/dev/ttyUSB0", "tcp://plc.invalid", "udp://plc.invalid"])
+@pytest.mark.parametrize(
+    ("port", "protocol"),
+    [
+        (port, protocol)
+        for port in ("/dev/ttyUSB0", "tcp://plc.invalid", "udp://plc.invalid")
+        for protocol in FRAMERS
+        # pymodbus has no MBAP on a serial port.
+        if "://" in port or protocol != "modbus-tcp"
+    ],
+)
 def test_pymodbus_uses_every_function(port, protocol):
     with meter(port, protocol) as (played, device):
         settings, url = {"framer": FRAMERS[protocol], "timeout": 10, "retries": 0}, urlsplit(played)

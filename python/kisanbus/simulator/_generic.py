@@ -1,23 +1,18 @@
 """A device that the site describes by its points, or by a model file of the user's own."""
 
+import contextlib
 import struct
-from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
-from itertools import chain
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
-from msgspec.structs import replace
-
-from kisanbus import _core
-from kisanbus._devices.channel import BIT_TABLES, TABLES, Channel, Format
+from kisanbus._devices.channel import TABLES, Channel
 from kisanbus._devices.driver import Driver
-from kisanbus._devices.points import has_address
-from kisanbus._devices.select import driver_for
-from kisanbus._errors import quote
 from kisanbus._results import Value
 from kisanbus._site.schema import Bus
-from kisanbus.simulator._motion import blink, usual, wander
-from kisanbus.simulator._player import Motion, Terminal
+from kisanbus.simulator._model_file import ModelFile
+from kisanbus.simulator._player import Terminal
 from kisanbus.simulator._registers import RegisterPlayer
+from kisanbus.simulator._values import first_value, motion_of, pack, unpack
 
 
 class GenericPlayer(RegisterPlayer):
@@ -28,16 +23,49 @@ class GenericPlayer(RegisterPlayer):
         if driver.port.family == "nudam":
             raise ValueError("over NuDAM, the simulator plays only the bundled models")
         self._memory = {table: bytearray() for table in TABLES}
-        self._channels = _by_terminal(bus, driver)
-        for name, channel in self._channels.items():
+        self._model = None if driver.device.model is None else ModelFile(bus, driver)
+        self._channels = self._model.channels if self._model else driver.channels
+        for name in self._channels:
             self.points[name] = Terminal(partial(self._get, name), partial(self._set, name))
-            if channel.polled or driver.device.model is None:
-                self._preset(channel)
+        if self._model:
+            self._preset_settings(self._model)
+        for channel in self._measurements():
+            self._preset(channel, 100 * self.unit + 1)
+
+    def _preset_settings(self, model: ModelFile) -> None:
+        for name, channel in self._channels.items():
+            if not channel.polled or name in model.facts:
+                self._preset(channel, None)
+        for name, value in model.identity.items():
+            if name in self._channels:
+                self._store(self._channels[name], value)
+        self._rescale()
+
+    def _measurements(self) -> list[Channel]:
+        """The channels whose values mean nothing to a driver."""
+        if not (model := self._model):
+            return list(self._channels.values())
+        flags = {(g.table, g.address) for each in self._channels.values() for g in each.guards}
+        return [
+            channel
+            for name, channel in self._channels.items()
+            if channel.polled
+            and name not in model.facts
+            and name not in model.identity
+            and (channel.table, channel.address) not in flags
+        ]
 
     def animate(self) -> None:
-        for name, channel in self._channels.items():
-            if channel.polled and (motion := self._motion(channel)):
-                self.motions[name] = motion
+        for channel in self._measurements():
+            if channel.polled and (motion := motion_of(channel, f"{self.unit} {channel.name}")):
+                self.motions[channel.name] = motion
+
+    def hear_broadcast(self, body: bytes) -> None:
+        if self._model and body == self._model.latch_pdu:
+            for name, latch in self._model.latches.items():
+                self._store(latch, self._get(name))
+        elif self.describe(body, 0, True).is_write:
+            self.answer(body)
 
     def read(self, table: str, address: int, count: int) -> Sequence[int]:
         return struct.unpack(f">{count}H", self.read_packed(table, address, count))
@@ -50,11 +78,17 @@ class GenericPlayer(RegisterPlayer):
         for address, value in values.items():
             self._put(table, address, value.to_bytes(2, "big"))
         # What has been written is an output or a setting, and stays as it is.
-        for name in list(self.motions):
-            channel = self._channels[name]
-            taken = range(channel.address, channel.address + channel.width)
-            if channel.table == table and any(address in taken for address in values):
-                del self.motions[name]
+        for name in [name for name in self.motions if _hit(self._channels[name], table, values)]:
+            del self.motions[name]
+        if model := self._model:
+            for name, writer in model.writers.items():
+                if _hit(writer, table, values):
+                    self.motions.pop(name, None)
+                    with contextlib.suppress(ValueError):
+                        self._set(name, self._fetch(writer))
+            facts = (self._channels[name] for name in model.facts & self._channels.keys())
+            if any(_hit(fact, table, values) for fact in facts):
+                self._rescale()
 
     def peek(self, table: str, address: int, count: int) -> list[int]:
         return list(self.read(table, address, count))
@@ -70,163 +104,53 @@ class GenericPlayer(RegisterPlayer):
         memory.extend(bytes(max(0, start + len(data) - len(memory))))
         memory[start : start + len(data)] = data
 
-    def _get(self, name: str) -> Value:
-        channel = self._channels[name]
-        values = [self._get_one(channel, address) for address in _addresses(channel)]
-        return values[0] if channel.count is None else values
+    def _rescale(self) -> None:
+        if self._model and self._model.facts:
+            self._model.refresh(self)
+            self._channels = self._model.channels
+            if self.motions:
+                moving = list(self.motions)
+                self.animate()
+                self.motions = {name: self.motions[name] for name in moving}
 
-    def _get_one(self, channel: Channel, address: int) -> Value:
-        if channel.table in BIT_TABLES:
-            return bool(self.read(channel.table, address, 1)[0])
-        data = self.read_packed(channel.table, address, channel.format.codec.bit_size // 16)
-        values, faults = _unpacker(channel.format).unpack([data])
-        return faults.get("", values[""])
+    def _get(self, name: str) -> Value:
+        return self._fetch(self._channels[name])
 
     def _set(self, name: str, value: Value) -> None:
-        channel = self._channels[name]
+        self._store(self._channels[name], value)
+        if self._model and name in self._model.facts:
+            self._rescale()
+
+    def _fetch(self, channel: Channel) -> Value:
+        table, size = channel.table, (channel.format.codec.bit_size + 15) // 16
+        values = [
+            unpack(channel.format, self.read_packed(table, address, size))
+            for address in _addresses(channel)
+        ]
+        return values[0] if channel.count is None else values
+
+    def _store(self, channel: Channel, value: Value) -> None:
         if channel.count is None:
             value = [value]
         elif not isinstance(value, list | tuple) or len(value) != channel.count:
             raise ValueError(f"give a list of {channel.count} values")
-        packed = [_pack(channel.format, each) for each in value]
+        packed = [pack(channel.format, each) for each in value]
         for address, (data, mask) in zip(_addresses(channel), packed, strict=True):
             self._put(channel.table, address, data, mask)
 
-    def _preset(self, channel: Channel) -> None:
-        """Give each number a value of its own, so that two that change places are noticed."""
-        format = channel.format
-        if format.type in ("coil", "bool"):
-            return
-        for address in _addresses(channel):
-            if format.type == "string":
-                text = channel.name.encode()[: format.length].decode(errors="ignore")
-                packed = _pack(format, text)
-            else:
-                packed = _pack_raw(format, _preset(channel, 100 * self.unit + address + 1))
-            self._put(channel.table, address, *packed)
-
-    def _motion(self, channel: Channel) -> Motion | None:
-        format, key = channel.format, f"{self.unit} {channel.name}"
-        if format.type == "string" or format.labels:
-            return None
-        keys = [f"{key} {index}" for index in range(channel.count or 1)]
-        if format.type in ("coil", "bool"):
-            if channel.writable:
-                return None
-            motions = [blink(key) for key in keys]
-        else:
-            motions = [_wandering(channel, key) for key in keys]
-        if channel.count is None:
-            return motions[0]
-        return lambda time: [motion(time) for motion in motions]
+    def _preset(self, channel: Channel, base: int | None) -> None:
+        """From `base`, each number is its own, so that two that change places are noticed."""
+        if channel.format.type not in ("coil", "bool"):
+            for address in _addresses(channel):
+                wanted = 0 if base is None else base + address
+                self._put(channel.table, address, *first_value(channel, wanted))
 
 
-def _by_terminal(bus: Bus, driver: Driver) -> dict[str, Channel]:
-    """A model's points under their own names and scales, and those that the site adds."""
-    device = driver.device
-    if device.model is None:
-        return driver.channels
-    whole = driver_for(bus, driver.port, replace(device, points=[], watchdog=None)).channels
-    added = [p.name for p in device.points if not isinstance(p, str) and has_address(p)]
-    channels = whole | {name: driver.channels[name] for name in added}
-    for name, channel in channels.items():
-        if channel.request is not None:
-            raise ValueError(f"point {quote(name)} has a request of its own, which is not played")
-    return channels
+def _hit(channel: Channel, table: str, addresses: Iterable[int]) -> bool:
+    taken = range(channel.address, channel.address + channel.width)
+    return channel.table == table and any(address in taken for address in addresses)
 
 
 def _addresses(channel: Channel) -> range:
     width = channel.width
     return range(channel.address, channel.address + width, width // (channel.count or 1))
-
-
-@lru_cache(maxsize=1024)
-def _unpacker(format: Format) -> _core.Scan:
-    request = _core.Request.modbus(1, struct.pack(">BHH", 3, 0, format.codec.bit_size // 16))
-    return _core.Scan("", "", 1, [request], [("", format.codec, False, [(0, 0, 1)], None, [])])
-
-
-@lru_cache(maxsize=1024)
-def _unscaled(format: Format) -> _core.Codec:
-    plain = Format(type=format.type, order=format.order, bit=format.bit, bits=format.bits)
-    return plain.codec
-
-
-@lru_cache(maxsize=1024)
-def _raw_limits(format: Format) -> tuple[int, int]:
-    """The raw numbers that a format holds. For a float, whole ones that it holds exactly."""
-    size = int(format.type.lstrip("uifbcd"))
-    if format.type[0] == "f":
-        limit = {16: 2048, 32: 1 << 24, 64: 1 << 53}[size]
-        return -limit, limit
-    if format.type[0] == "b":
-        return 0, 10 ** (size // 4) - 1
-    size = format.bits or (size if format.bit is None else 1)
-    return (
-        (-(1 << size - 1), (1 << size - 1) - 1) if format.type[0] == "i" else (0, (1 << size) - 1)
-    )
-
-
-def _pack_raw(format: Format, raw: float) -> tuple[bytes, bytes]:
-    return _unscaled(format).pack(raw)
-
-
-def _pack(format: Format, value: Value) -> tuple[bytes, bytes]:
-    """As `Codec.pack`, with two bytes for a bit, and a fault's name standing for its sentinel."""
-    if isinstance(value, str) and format.type != "string":
-        for raw, fault in format.sentinels:
-            if value in (fault, fault.removesuffix("_sensor")):
-                low, high = _raw_limits(format)
-                if format.type[0] != "f" and not low <= raw <= high:
-                    # A sentinel may be written as a number or as its pattern of bits.
-                    raw = (raw - low) % (high - low + 1) + low
-                return _pack_raw(format, raw)
-    data, mask = format.codec.pack(value)
-    return (b"\0" + data, b"") if format.type == "coil" else (data, mask)
-
-
-def _limits(channel: Channel) -> tuple[float, float]:
-    """In engineering units: what both the format and the point's own limits allow."""
-    format = channel.format
-    low, high = sorted(float(raw * format.scale + format.offset) for raw in _raw_limits(format))
-    allowed = (
-        low if channel.min is None else max(low, channel.min),
-        high if channel.max is None else min(high, channel.max),
-    )
-    return allowed if allowed[0] <= allowed[1] else (low, high)
-
-
-def _preset(channel: Channel, wanted: int) -> float:
-    format = channel.format
-    if format.labels:
-        return format.labels[0][0]
-    low, high = _raw_limits(format)
-    raw: float = wanted % (high + 1)
-    if channel.min is not None or channel.max is not None:
-        least, most = _limits(channel)
-        if not least <= raw * format.scale + format.offset <= most:
-            value = least if channel.max is None else most if channel.min is None else None
-            raw = ((least + most) / 2 if value is None else value) - float(format.offset)
-            raw /= float(format.scale)
-            raw = raw if format.type[0] == "f" else max(low, min(high, round(raw)))
-    if not format.sentinels:
-        return raw
-    taken = {(sentinel - low) % (high - low + 1) + low for sentinel, _ in format.sentinels}
-    return next((r for r in chain([raw], range(high + 1)) if r not in taken), raw)
-
-
-def _wandering(channel: Channel, key: str) -> Motion:
-    format, (low, high) = channel.format, _limits(channel)
-    middle, swing = usual(channel.units) or (0, 0)
-    if not swing or not low <= middle - swing <= middle + swing <= high:
-        if channel.min is None or channel.max is None:
-            # Ordinary raw numbers: a few hundred, where there is room for them.
-            top = min(1000, _raw_limits(format)[1])
-            ends = sorted(float(raw * format.scale + format.offset) for raw in (0, top))
-            if max(low, ends[0]) < min(high, ends[1]):
-                low, high = max(low, ends[0]), min(high, ends[1])
-        middle, swing = (low + high) / 2, (high - low) / 4
-    wave = wander(key, middle, swing)
-    if format.type[0] == "f":
-        return lambda time: round(wave(time), 3)
-    return (lambda time: round(wave(time))) if format.scale == 1 and not format.offset else wave

@@ -1,0 +1,73 @@
+"""Where the points of a user's model file lie, and how the device's settings now scale them."""
+
+import contextlib
+
+from msgspec.structs import replace
+
+from kisanbus import _core
+from kisanbus._devices.channel import Channel
+from kisanbus._devices.driver import Driver
+from kisanbus._devices.points import has_address, table_named
+from kisanbus._errors import BadReply, BusError
+from kisanbus._models import model_driver
+from kisanbus._site.schema import Bus
+from kisanbus.simulator._framing import FRAMINGS
+from kisanbus.simulator._player import Player
+
+
+class ModelFile:
+    """The channels have the model's own names and scales, whatever the site makes of them."""
+
+    def __init__(self, bus: Bus, driver: Driver) -> None:
+        device = driver.device
+        self._driver = model_driver(bus, driver.port, replace(device, points=[], watchdog=None))
+        added = [p.name for p in device.points if not isinstance(p, str) and has_address(p)]
+        self._added = {name: driver.channels[name] for name in added}
+        section, latch = self._driver.section, self._driver.latch
+        self.identity = {
+            name: wanted[0] if isinstance(wanted, list) else wanted
+            for name, wanted in section.spec.identity.items()
+        }
+        # The settings that other points' scales depend on.
+        self.facts = frozenset(section.facts)
+        self.latch_pdu = latch.frame("modbus-rtu")[1:-2] if latch else None
+        self._place()
+
+    def refresh(self, player: Player) -> None:
+        """Let the model's driver read the settings from the player, as it would over a bus."""
+        protocol, framing = player.protocol, FRAMINGS[player.protocol]()
+
+        async def ask(request: _core.Request) -> bytes:
+            for frame in framing.feed(request.frame(protocol)):
+                body = framing.unseal(frame, player.checksum)
+                if body and (reply := player.answer(body)):
+                    reply = framing.wrap(request.unit, reply, player.checksum, frame.id)
+                    if isinstance(payload := request.accept(protocol, reply), bytes):
+                        return payload
+            raise BadReply("the request is not played", "bad_reply")
+
+        # Nothing in it waits, so one step runs it to its end.
+        with contextlib.suppress(StopIteration, BusError):
+            self._driver.refresh(ask).send(None)
+        self._place()
+
+    def _place(self) -> None:
+        layout, section = self._driver.layout, self._driver.section
+        self.channels: dict[str, Channel] = {}
+        # For the points that are written, or latched, at another address than they are read.
+        self.writers: dict[str, Channel] = {}
+        self.latches = layout.latches
+        for name, channel in layout.reads.items():
+            point, writer = section.points[name], layout.writes.get(name)
+            if writer and not point.is_readable:
+                channel = replace(writer, polled=False)
+            elif channel.request is not None:
+                block = section.requests[point.commands[0]]
+                if block.table is None or block.address is None:
+                    continue
+                address = block.address + channel.address
+                channel = replace(channel, table=table_named(block.table), address=address)
+            self.channels[name] = channel
+            if writer and (writer.table, writer.address) != (channel.table, channel.address):
+                self.writers[name] = writer
+        self.channels |= self._added

@@ -1,0 +1,132 @@
+"""One value of a described point: packed, unpacked, at first, and in motion."""
+
+import struct
+from functools import lru_cache
+from itertools import chain
+
+from kisanbus import _core
+from kisanbus._devices.channel import Channel, Format
+from kisanbus._results import Value
+from kisanbus.simulator._motion import blink, usual, wander
+from kisanbus.simulator._player import Motion
+
+
+@lru_cache(maxsize=1024)
+def _unpacker(format: Format) -> _core.Scan:
+    request = _core.Request.modbus(1, struct.pack(">BHH", 3, 0, format.codec.bit_size // 16))
+    return _core.Scan("", "", 1, [request], [("", format.codec, None, [(0, 0, 1)], None, [])])
+
+
+@lru_cache(maxsize=1024)
+def _unscaled(format: Format) -> _core.Codec:
+    plain = Format(type=format.type, order=format.order, bit=format.bit, bits=format.bits)
+    return plain.codec
+
+
+@lru_cache(maxsize=1024)
+def _raw_limits(format: Format) -> tuple[int, int]:
+    """The raw numbers that a format holds. For a float, whole ones that it holds exactly."""
+    size = int(format.type.lstrip("uifbcd"))
+    if format.type[0] == "f":
+        limit = {16: 2048, 32: 1 << 24, 64: 1 << 53}[size]
+        return -limit, limit
+    if format.type[0] == "b":
+        return 0, 10 ** (size // 4) - 1
+    size = format.bits or (size if format.bit is None else 1)
+    return (
+        (-(1 << size - 1), (1 << size - 1) - 1) if format.type[0] == "i" else (0, (1 << size) - 1)
+    )
+
+
+def _pack_raw(format: Format, raw: float) -> tuple[bytes, bytes]:
+    return _unscaled(format).pack(raw)
+
+
+def pack(format: Format, value: Value) -> tuple[bytes, bytes]:
+    """As `Codec.pack`, with two bytes for a bit, and a fault's name standing for its sentinel."""
+    if isinstance(value, str) and format.type != "string":
+        for raw, fault in format.sentinels:
+            if value in (fault, fault.removesuffix("_sensor")):
+                low, high = _raw_limits(format)
+                if format.type[0] != "f" and not low <= raw <= high:
+                    # A sentinel may be written as a number or as its pattern of bits.
+                    raw = (raw - low) % (high - low + 1) + low
+                return _pack_raw(format, raw)
+    data, mask = format.codec.pack(value)
+    return (b"\0" + data, b"") if format.type == "coil" else (data, mask)
+
+
+def unpack(format: Format, data: bytes) -> Value:
+    """The value, or the name of its fault."""
+    if format.type == "coil":
+        return any(data)
+    values, faults = _unpacker(format).unpack([data])
+    return faults.get("", values[""])
+
+
+def first_value(channel: Channel, wanted: int) -> tuple[bytes, bytes]:
+    """Packed: the raw number `wanted`, or what is allowed instead. A string is its point's name."""
+    format = channel.format
+    if format.type == "string":
+        return pack(format, channel.name.encode()[: format.length].decode(errors="ignore"))
+    return _pack_raw(format, _first_raw(channel, wanted))
+
+
+def motion_of(channel: Channel, key: str) -> Motion | None:
+    """None for what is no measurement: text, labels, and bits that can be written."""
+    format = channel.format
+    is_bit = format.type in ("coil", "bool")
+    if format.type == "string" or format.labels or (is_bit and channel.writable):
+        return None
+    keys = [f"{key} {index}" for index in range(channel.count or 1)]
+    motions = [blink(key) if is_bit else _wandering(channel, key) for key in keys]
+    if channel.count is None:
+        return motions[0]
+    return lambda time: [motion(time) for motion in motions]
+
+
+def _limits(channel: Channel) -> tuple[float, float]:
+    """In engineering units: what both the format and the point's own limits allow."""
+    format = channel.format
+    low, high = sorted(float(raw * format.scale + format.offset) for raw in _raw_limits(format))
+    allowed = (
+        low if channel.min is None else max(low, channel.min),
+        high if channel.max is None else min(high, channel.max),
+    )
+    return allowed if allowed[0] <= allowed[1] else (low, high)
+
+
+def _first_raw(channel: Channel, wanted: int) -> float:
+    format = channel.format
+    if format.labels:
+        return format.labels[0][0]
+    low, high = _raw_limits(format)
+    raw: float = wanted % (high + 1)
+    if channel.min is not None or channel.max is not None:
+        least, most = _limits(channel)
+        if not least <= raw * format.scale + format.offset <= most:
+            value = least if channel.max is None else most if channel.min is None else None
+            raw = ((least + most) / 2 if value is None else value) - float(format.offset)
+            raw /= float(format.scale)
+            raw = raw if format.type[0] == "f" else max(low, min(high, round(raw)))
+    if not format.sentinels:
+        return raw
+    taken = {(sentinel - low) % (high - low + 1) + low for sentinel, _ in format.sentinels}
+    return next((r for r in chain([raw], range(high + 1)) if r not in taken), raw)
+
+
+def _wandering(channel: Channel, key: str) -> Motion:
+    format, (low, high) = channel.format, _limits(channel)
+    middle, swing = usual(channel.units) or (0, 0)
+    if not swing or not low <= middle - swing <= middle + swing <= high:
+        if channel.min is None or channel.max is None:
+            # Ordinary raw numbers: a few hundred, where there is room for them.
+            top = min(1000, _raw_limits(format)[1])
+            ends = sorted(float(raw * format.scale + format.offset) for raw in (0, top))
+            if max(low, ends[0]) < min(high, ends[1]):
+                low, high = max(low, ends[0]), min(high, ends[1])
+        middle, swing = (low + high) / 2, (high - low) / 4
+    wave = wander(key, middle, swing)
+    if format.type[0] == "f":
+        return lambda time: round(wave(time), 3)
+    return (lambda time: round(wave(time))) if format.scale == 1 and not format.offset else wave
