@@ -1,0 +1,130 @@
+//! Requests onto the wire, and frames out of what comes back.
+//!
+//! A framer looks at the front of the received bytes and says what is there. It always consumes
+//! something or asks for more, and it never holds more than one frame's worth of bytes.
+
+mod mbap;
+mod receiver;
+mod rtu;
+mod text;
+
+pub use receiver::{Awaited, Heard, Hush, Receiver};
+
+use crate::checks::{crc16, lrc, sum, to_hex};
+use crate::modbus::Shape;
+use crate::request::Reply;
+use crate::{Fault, Request, Verdict, pclink};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    Rtu,
+    Ascii,
+    Mbap,
+    Nudam,
+    Pclink,
+}
+
+/// A whole frame. In Modbus, its check has passed and `body` is the PDU. In NuDAM and PC-Link,
+/// whether there is a check depends on the request, so `body` is all the text and `unit` is 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Frame<'a> {
+    pub id: u16,
+    pub unit: u8,
+    pub body: &'a [u8],
+}
+
+/// What a framer found after `junk` bytes that belong to nothing.
+struct Cut {
+    junk: usize,
+    found: Found,
+}
+
+enum Found {
+    /// The rest may become a frame; `begun` if it looks like one that is awaited.
+    More { begun: bool },
+    /// A frame of `size` bytes, whose body the framer has put in the receiver.
+    Frame { size: usize, id: u16, unit: u8 },
+    /// The awaited reply, spoilt. Its first `size` bytes are junk.
+    Damaged { size: usize, id: u16, fault: Fault },
+}
+
+impl Framing {
+    /// Appends the request's frame. Only MBAP uses `id`.
+    pub fn encode(self, request: &Request, id: u16, out: &mut Vec<u8>) {
+        let (start, unit, body) = (out.len(), request.unit, &*request.body);
+        let sum_from = |from: usize, out: &mut Vec<u8>| {
+            if request.checksum {
+                out.extend(to_hex(sum(&out[from..])));
+            }
+        };
+        match self {
+            _ if matches!(request.reply, Reply::Bare(_)) => out.extend_from_slice(body),
+            Framing::Rtu => {
+                out.push(unit);
+                out.extend_from_slice(body);
+                out.extend(crc16(&out[start..]).to_le_bytes());
+            }
+            Framing::Ascii => {
+                let check = lrc(body).wrapping_sub(unit);
+                out.push(b':');
+                out.extend([unit].iter().chain(body).chain(&[check]).flat_map(|&b| to_hex(b)));
+                out.extend(b"\r\n");
+            }
+            Framing::Mbap => {
+                out.extend(id.to_be_bytes());
+                out.extend([0, 0, 0, body.len() as u8 + 1, unit]);
+                out.extend_from_slice(body);
+            }
+            Framing::Nudam => {
+                out.extend_from_slice(body);
+                sum_from(start, out);
+                out.push(b'\r');
+            }
+            Framing::Pclink => {
+                out.push(pclink::STX);
+                out.extend(pclink::address(unit));
+                out.extend_from_slice(body);
+                sum_from(start + 1, out);
+                out.extend(b"\r\n");
+            }
+        }
+    }
+
+    /// The reply's length on the wire, or the most that is likely where it varies.
+    pub fn reply_size(self, request: &Request) -> usize {
+        let check = 2 * usize::from(request.checksum);
+        let pdu = match &request.reply {
+            Reply::None => return 0,
+            Reply::Bare(size) => return *size,
+            Reply::Nudam(pattern) => return pattern.sizes().0 + check + 1,
+            Reply::Pclink(shape) => return shape.sizes().0 + check + 3,
+            Reply::Modbus(Shape::Data(size)) => usize::from(*size) + 2,
+            Reply::Modbus(_) => request.payload_size() + 1,
+        };
+        match self {
+            Framing::Ascii => 2 * pdu + 7,
+            Framing::Mbap => pdu + 7,
+            _ => pdu + 3,
+        }
+    }
+
+    /// The payload of the reply in `received`, which is all that came, sent with id 0.
+    pub fn accept(self, request: &Request, received: &[u8]) -> Result<Vec<u8>, Fault> {
+        let mut receiver = Receiver::new(self);
+        let (mut payload, mut fault) = (Vec::new(), Fault::Timeout);
+        receiver.push(received);
+        while let Some(heard) = receiver.next(request, Hush::Final) {
+            fault = match heard {
+                Heard::Damaged { fault, .. } => fault,
+                Heard::Frame(frame) if frame.id != 0 => Fault::BadReply,
+                Heard::Frame(frame) => match request.judge(frame, &mut payload) {
+                    Verdict::Answer => return Ok(payload),
+                    Verdict::Refusal(fault) => return Err(fault),
+                    Verdict::Damaged => Fault::Checksum,
+                    Verdict::Mismatch | Verdict::Unrelated => Fault::BadReply,
+                },
+            };
+        }
+        Err(fault)
+    }
+}

@@ -1,0 +1,136 @@
+//! Holds received bytes until they are a frame or junk.
+
+use super::{Cut, Found, Frame, Framing, mbap, rtu, text};
+use crate::request::Reply;
+use crate::{Fault, Request};
+
+/// What the line is listening for.
+pub trait Awaited {
+    /// The request in flight with this transaction id. Framings that have none ask for 0.
+    fn request(&self, id: u16) -> Option<&Request>;
+
+    /// Whether a Modbus frame that begins like this could be a late reply.
+    fn is_owed(&self, _id: u16, _unit: u8, _pdu: &[u8]) -> bool {
+        false
+    }
+}
+
+impl Awaited for Request {
+    fn request(&self, id: u16) -> Option<&Request> {
+        (id == 0).then_some(self)
+    }
+}
+
+/// How long the line has been quiet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Hush {
+    /// Bytes have just come.
+    None,
+    /// For long enough to end a frame of unknown length.
+    Silence,
+    /// Nothing more will be waited for.
+    Final,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Heard<'a> {
+    Frame(Frame<'a>),
+    Damaged { id: u16, fault: Fault },
+}
+
+#[derive(Debug)]
+pub struct Receiver {
+    framing: Framing,
+    bytes: Vec<u8>,
+    /// How many of `bytes` are dealt with.
+    start: usize,
+    body: Vec<u8>,
+    /// How many bytes from `start` belong to a damaged reply. What lies wholly inside is its data.
+    shadow: usize,
+    begun: bool,
+    junk: u64,
+}
+
+impl Receiver {
+    pub fn new(framing: Framing) -> Receiver {
+        let (bytes, body) = (Vec::new(), Vec::new());
+        Receiver { framing, bytes, start: 0, body, shadow: 0, begun: false, junk: 0 }
+    }
+
+    /// Call [`next`](Self::next) until it gives `None` after each push, and memory stays bounded.
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.bytes.drain(..std::mem::take(&mut self.start));
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    pub fn next(&mut self, awaited: &impl Awaited, hush: Hush) -> Option<Heard<'_>> {
+        self.begun = false;
+        let (bytes, body) = (&self.bytes[self.start..], &mut self.body);
+        if bytes.is_empty() {
+            return None;
+        }
+        body.clear();
+        let reply = awaited.request(0).map(|request| &request.reply);
+        let Cut { junk, found } = match (self.framing, reply) {
+            (_, Some(&Reply::Bare(size))) => cut_bare(bytes, size, hush, body),
+            (Framing::Rtu, _) => rtu::cut(bytes, awaited, hush, &mut self.shadow, body),
+            (Framing::Mbap, _) => mbap::cut(bytes, awaited, hush, body),
+            (framing, _) => text::cut(framing, bytes, awaited.request(0), hush, body),
+        };
+        self.discard(junk);
+        match found {
+            Found::More { begun } => {
+                self.begun = begun;
+                None
+            }
+            Found::Damaged { size, id, fault } => {
+                self.discard(size);
+                Some(Heard::Damaged { id, fault })
+            }
+            Found::Frame { size, id, unit } => {
+                self.start += size;
+                self.shadow = 0;
+                Some(Heard::Frame(Frame { id, unit, body: &self.body }))
+            }
+        }
+    }
+
+    /// Gives up on whatever is held.
+    pub fn clear(&mut self) {
+        self.discard(self.held());
+        self.begun = false;
+    }
+
+    pub fn held(&self) -> usize {
+        self.bytes.len() - self.start
+    }
+
+    /// Whether what is held looks like the start of a reply that is awaited or owed.
+    pub fn begun(&self) -> bool {
+        self.begun
+    }
+
+    /// How many bytes have been discarded.
+    pub fn junk(&self) -> u64 {
+        self.junk
+    }
+
+    fn discard(&mut self, count: usize) {
+        self.start += count;
+        self.junk += count as u64;
+        self.shadow = self.shadow.saturating_sub(count);
+    }
+}
+
+/// A bare reply has no check but its length, so it counts only with silence after it.
+fn cut_bare(bytes: &[u8], size: usize, hush: Hush, body: &mut Vec<u8>) -> Cut {
+    let found = if hush >= Hush::Silence && bytes.len() == size {
+        body.extend_from_slice(bytes);
+        Found::Frame { size, id: 0, unit: 0 }
+    } else if hush == Hush::Final || bytes.len() > size {
+        Found::Damaged { size: bytes.len(), id: 0, fault: Fault::BadReply }
+    } else {
+        Found::More { begun: true }
+    };
+    Cut { junk: 0, found }
+}

@@ -1,0 +1,80 @@
+//! Modbus RTU. A frame ends by its length and CRC, because adapters deliver bytes in bursts and
+//! silence cannot be trusted. Silence ends only a frame whose length is unknown.
+
+use super::{Awaited, Cut, Found, Hush};
+use crate::Fault;
+use crate::checks::crc16;
+use crate::modbus::{self, EXCEPTION, Length, MAX_PDU};
+use crate::request::Reply;
+
+/// The unit before the PDU, and the CRC after it.
+const OVERHEAD: usize = 3;
+
+fn is_sound(frame: &[u8]) -> bool {
+    crc16(frame) == 0
+}
+
+pub(super) fn cut(
+    bytes: &[u8],
+    awaited: &impl Awaited,
+    hush: Hush,
+    shadow: &mut usize,
+    body: &mut Vec<u8>,
+) -> Cut {
+    let request = awaited.request(0);
+    // Where the earliest frame of someone else's may still be arriving.
+    let mut pending = None;
+    for at in 0..bytes.len() {
+        let (rest, unit, pdu) = (&bytes[at..], bytes[at], &bytes[at + 1..]);
+        let ours = request.filter(|request| {
+            request.unit == unit && pdu.first().is_none_or(|f| f & !EXCEPTION == request.body[0])
+        });
+        let length = match ours.map(|request| (&request.reply, &request.body)) {
+            Some((Reply::Modbus(shape), asked)) => shape.length(asked, pdu),
+            _ => modbus::length(pdu),
+        };
+        let size = match length {
+            Length::Known(length) => Some(length + OVERHEAD).filter(|&size| size <= rest.len()),
+            Length::NeedMore => None,
+            Length::Unknown if ours.is_none() => continue,
+            Length::Unknown => {
+                // The longest: a sound frame whose CRC ends in 0 is also sound without that byte.
+                let mut sizes = (OVERHEAD + 1..=rest.len().min(MAX_PDU + OVERHEAD)).rev();
+                let overlong = rest.len() > 2 * MAX_PDU;
+                let ended = hush >= Hush::Silence || overlong;
+                let size = sizes.find(|&size| ended && is_sound(&rest[..size]));
+                size.or(overlong.then_some(OVERHEAD + 1))
+            }
+        };
+        let damaged = |fault| Cut { junk: at, found: Found::Damaged { size: 1, id: 0, fault } };
+        match size {
+            Some(size) if at + size <= *shadow => {}
+            Some(size) if is_sound(&rest[..size]) => {
+                body.extend_from_slice(&pdu[..size - OVERHEAD]);
+                return Cut { junk: at, found: Found::Frame { size, id: 0, unit } };
+            }
+            Some(size) if ours.is_some() => {
+                if request.is_some_and(|request| request.may_begin(unit, pdu)) {
+                    *shadow = at + size;
+                }
+                return damaged(Fault::Checksum);
+            }
+            Some(_) => {}
+            None if hush == Hush::Final => {
+                if ours.is_some() && !pdu.is_empty() {
+                    return damaged(Fault::BadReply);
+                }
+            }
+            None => {
+                // A frame that seems to lie inside an expected one is its data, so wait for the rest.
+                let begun = request.is_some_and(|request| request.may_begin(unit, pdu))
+                    || awaited.is_owed(0, unit, pdu);
+                let junk = *pending.get_or_insert(at);
+                if begun {
+                    return Cut { junk, found: Found::More { begun } };
+                }
+            }
+        }
+    }
+    Cut { junk: pending.unwrap_or(bytes.len()), found: Found::More { begun: false } }
+}

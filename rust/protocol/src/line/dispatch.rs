@@ -1,0 +1,278 @@
+//! Whose turn it is, and sending their request.
+
+use std::sync::Arc;
+
+use super::job::{Flight, Job, Work};
+use super::{Line, Port};
+use crate::framing::Framing;
+use crate::{Fault, MILLISECOND, NEVER, Nanos, Request};
+
+/// After this many asks in a row a scan gets one transaction, so that it is never starved.
+const ASK_STREAK: u32 = 32;
+const LATE: Nanos = 5 * MILLISECOND;
+
+impl Line {
+    /// Does whatever is due, and gives the time at which to call again.
+    pub fn advance(&mut self, now: Nanos) -> Nanos {
+        self.expire(now);
+        self.expire_gate(now);
+        if matches!(self.port, Port::Opening(patience) if patience <= now) {
+            self.port = Port::Down;
+        }
+        if self.port == Port::Down {
+            self.schedule.unpark(None, now);
+            self.refuse_all(now, Fault::Offline);
+        } else if self.port == Port::Open && self.is_jammed(now) {
+            self.refuse_all(now, Fault::Noise);
+        }
+        while now < self.lease
+            && let Some(order) = self.schedule.pop_excused(now)
+        {
+            if self.admit(now, order, None) {
+                self.schedule.queue(order, now);
+            }
+        }
+        while self.has_room() && now >= self.quiet_at && !self.is_held_at_gate() {
+            let Some(job) = self.next_job(now) else { break };
+            self.launch(now, job);
+        }
+        self.wake_time(now)
+    }
+
+    fn has_room(&self) -> bool {
+        self.port == Port::Open
+            && self.flights.len() < self.settings.pipeline
+            && !self.flights.last().is_some_and(|flight| flight.request().is_broadcast())
+    }
+
+    fn wake_time(&self, now: Nanos) -> Nanos {
+        let leased = |time: Nanos| if time.max(now) < self.lease { time } else { NEVER };
+        let work = match self.port {
+            Port::Opening(patience) => patience,
+            Port::Down => leased(self.schedule.next()),
+            Port::Open if !self.has_room() || self.is_held_at_gate() => NEVER,
+            Port::Open if now < self.quiet_at && self.has_jobs() => self.quiet_at,
+            Port::Open => {
+                let feed = self.feeds.iter().map(|feed| feed.due).min().unwrap_or(NEVER);
+                leased(feed.min(self.schedule.next()).min(self.health.probe_at)).max(self.quiet_at)
+            }
+        };
+        work.min(self.gate_time())
+            .min(self.listen_until())
+            .min(leased(self.schedule.next_excused()))
+    }
+
+    fn has_jobs(&self) -> bool {
+        let queues = [&self.urgent, &self.asks, &self.readouts, &self.polls];
+        self.gate.is_some() || queues.iter().any(|queue| !queue.is_empty())
+    }
+
+    fn next_job(&mut self, now: Nanos) -> Option<Job> {
+        if let Some(job) = self.urgent.pop_front().or_else(|| self.next_feed(now)) {
+            return Some(job);
+        }
+        if self.approach_gate() {
+            return None;
+        }
+        if self.ask_streak >= ASK_STREAK || self.asks.is_empty() {
+            self.ask_streak = 0;
+            if let Some(job) = self.next_scan(now) {
+                return Some(job);
+            }
+        }
+        if self.is_held_at_gate() {
+            return None;
+        }
+        self.asks.pop_front().inspect(|_| self.ask_streak += 1)
+    }
+
+    fn next_feed(&mut self, now: Nanos) -> Option<Job> {
+        while now < self.lease {
+            let units = &self.units;
+            let due = self.feeds.iter_mut().filter(|feed| feed.due <= now);
+            // A unit that seems dead must not cost the living ones their turn.
+            let feed = due.min_by_key(|feed| units[feed.request.unit].misses)?;
+            let (request, unit) = (feed.request.clone(), &units[feed.request.unit]);
+            let fed_until = unit.answered_at.map_or(0, |at| at + feed.period);
+            feed.due = now + feed.period;
+            if !request.is_broadcast() && fed_until > now {
+                feed.due = fed_until;
+            } else if request.is_broadcast() || unit.absence.is_none() {
+                let timeout = self.brief_timeout(request.unit);
+                return Some(Job::new(request.unit, Work::Feed { request, timeout }));
+            }
+        }
+        None
+    }
+
+    fn next_scan(&mut self, now: Nanos) -> Option<Job> {
+        if let Some(job) = self.next_readout(now) {
+            return Some(job);
+        }
+        // The last readouts may have needed no request.
+        if self.approach_gate() {
+            return None;
+        }
+        if let Some(job) = self.polls.pop_front() {
+            return Some(job);
+        }
+        if now >= self.lease {
+            return None;
+        }
+        if let Some(probe) = self.next_probe(now) {
+            return Some(probe);
+        }
+        while let Some((order, lateness)) = self.schedule.pop(now) {
+            if self.admit(now, order, None) {
+                let scan = self.schedule.orders[order].scan.clone();
+                let unit = &mut self.units[scan.unit];
+                unit.stats.late_scans += u64::from(lateness > LATE);
+                return Some(Job::new(scan.unit, Work::Poll { order, scan, epoch: unit.epoch }));
+            }
+        }
+        None
+    }
+
+    /// Whether an order that is due needs the line. If it does not, it is dealt with here.
+    fn admit(&mut self, now: Nanos, order: usize, excuse: Option<Fault>) -> bool {
+        let scan = &self.schedule.orders[order].scan;
+        let unit = &self.units[scan.unit];
+        let offline = self.port == Port::Down || unit.absence.is_some();
+        let excuse = offline.then_some(Fault::Offline).or(excuse);
+        if unit.is_finished() {
+            return false;
+        }
+        if excuse.is_none() && unit.held {
+            self.schedule.park(order);
+            return false;
+        }
+        if excuse.is_none() && !scan.steps.is_empty() {
+            return true;
+        }
+        let scan = scan.clone();
+        self.units[scan.unit].stats.overruns += self.schedule.repeat(order, now, true);
+        self.excuse(now, scan, excuse, None);
+        false
+    }
+
+    /// Fails all the work that is waiting for the line.
+    fn refuse_all(&mut self, now: Nanos, fault: Fault) {
+        self.abandon_round(now, fault);
+        while let Some(job) = self
+            .urgent
+            .pop_front()
+            .or_else(|| self.asks.pop_front())
+            .or_else(|| self.polls.pop_front())
+        {
+            self.abort(now, job, fault);
+        }
+        while now < self.lease
+            && let Some((order, _)) = self.schedule.pop(now)
+        {
+            self.admit(now, order, Some(fault));
+        }
+    }
+
+    /// Puts a job that is not done at the head of its queue.
+    pub(super) fn resume(&mut self, job: Job) {
+        let queue = match job.work {
+            _ if job.cancelled => return,
+            _ if job.unconfirmed.is_some() => &mut self.urgent,
+            Work::Ask { .. } => &mut self.asks,
+            Work::Poll { .. } => &mut self.polls,
+            Work::Readout { .. } => &mut self.readouts,
+            Work::Latch { .. } | Work::Probe { .. } | Work::Feed { .. } => &mut self.urgent,
+        };
+        queue.push_front(job);
+    }
+
+    fn launch(&mut self, now: Nanos, job: Job) {
+        let Self { settings, units, .. } = self;
+        let ready_at = self.ended_at + units[job.unit].policy.pause;
+        if now < ready_at && self.ended_at > 0 && !job.request().is_broadcast() {
+            self.quiet_at = ready_at;
+            return self.resume(job);
+        }
+        let (framing, timing) = (settings.framing, settings.timing);
+        let fence = self.fence_for(&job);
+        let request = fence.as_ref().unwrap_or_else(|| job.request());
+        let flights = &self.flights;
+        let id = match framing {
+            Framing::Mbap => self.ids.next(|id| flights.iter().any(|flight| flight.id == id)),
+            _ => 0,
+        };
+
+        let start = self.outgoing.len();
+        framing.encode(request, id, &mut self.outgoing);
+        let frame = &self.outgoing[start..];
+        let sending = timing.wire_time(frame.len());
+        if self.flights.is_empty() {
+            self.busy_since = now;
+            self.receiver.clear();
+        }
+        if self.settings.pipeline == 1 {
+            self.echo.expect(request, frame);
+        }
+        if start == 0 {
+            self.stamped_at = now;
+        }
+        self.hearing.restart();
+        self.quiet_at = now + sending + timing.t35;
+
+        let wait = match job.work {
+            Work::Latch { last: false, .. } => 0,
+            _ if request.is_broadcast() => self.settings.broadcast_delay,
+            Work::Probe { timeout, .. } | Work::Feed { timeout, .. } => timeout,
+            // The next round must not wait long for a unit that seems dead.
+            Work::Readout { .. } if self.units[job.unit].misses > 0 => self.brief_timeout(job.unit),
+            _ => self.units[job.unit].policy.timeout,
+        };
+        if request.is_broadcast() {
+            self.stats.broadcasts += 1;
+        } else {
+            self.units[job.unit].stats.transactions += 1;
+        }
+        let wire_time = sending + timing.wire_time(framing.reply_size(request));
+        self.flights.push(Flight {
+            job,
+            fence,
+            id,
+            sent_at: now,
+            wire_time,
+            deadline: now + wire_time + wait,
+            fault: Fault::Timeout,
+            spoilt: false,
+            broken: false,
+        });
+    }
+
+    /// What must be sent, and answered, before the job's own request can be.
+    fn fence_for(&self, job: &Job) -> Option<Arc<Request>> {
+        let (request, unit) = (job.request(), &self.units[job.unit]);
+        let blocked = job.unconfirmed.is_some() || self.debts.blocks(request);
+        let probing = matches!(job.work, Work::Probe { .. });
+        // Two silences may only mean that the unit ignores this request, so try another.
+        let checking = unit.policy.watched
+            && unit.misses >= 2
+            && (job.tries, job.detours) == (0, 0)
+            && !request.is_write();
+        if !(blocked || probing || checking) || !unit.policy.fence || request.is_broadcast() {
+            return None;
+        }
+        let mut fences = unit.policy.fences.clone();
+        fences.extend(request.fences(unit.policy.roam).into_iter().map(Arc::new));
+        if unit.policy.fences.len() >= 2 {
+            fences.truncate(unit.policy.fences.len());
+        }
+        let mut fences = self.debts.useful(request, fences);
+        if probing && !blocked && !request.is_write() && !request.is_anonymous() {
+            fences.insert(0, request.clone());
+        }
+        // The best one gets every other turn, since a unit may ignore all the rest.
+        let choice = match (unit.fence_turn % 2, fences.len()) {
+            (1, count @ 2..) => 1 + unit.fence_turn / 2 % (count - 1),
+            _ => 0,
+        };
+        fences.into_iter().nth(choice)
+    }
+}

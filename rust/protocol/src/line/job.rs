@@ -1,0 +1,132 @@
+//! A job is a piece of work under way, and a flight is one of its requests on the wire.
+
+use std::sync::Arc;
+
+use super::{Round, Scan, Ticket};
+use crate::{Fault, Nanos, Request};
+
+pub(super) enum Work {
+    Ask {
+        ticket: Ticket,
+        request: Arc<Request>,
+    },
+    Poll {
+        order: usize,
+        scan: Arc<Scan>,
+        epoch: u32,
+    },
+    /// A round's broadcast. Only the last is followed by the broadcast delay.
+    Latch {
+        request: Arc<Request>,
+        last: bool,
+    },
+    Readout {
+        scan: Arc<Scan>,
+        round: Round,
+    },
+    /// One transaction, which any reply satisfies.
+    Probe {
+        request: Arc<Request>,
+        timeout: Nanos,
+    },
+    Feed {
+        request: Arc<Request>,
+        timeout: Nanos,
+    },
+}
+
+pub(super) struct Job {
+    pub(super) work: Work,
+    pub(super) unit: u8,
+    pub(super) step: usize,
+    /// The payloads so far. The current step's begins at `mark`.
+    pub(super) payload: Vec<u8>,
+    pub(super) mark: usize,
+    pub(super) faults: Vec<(usize, Fault)>,
+    /// For the current step: failed attempts, and answered requests that did not complete it.
+    pub(super) tries: u8,
+    pub(super) detours: u8,
+    pub(super) in_doubt: bool,
+    /// The step has a reply that may be another unit's. Holds the line's count of strays then.
+    pub(super) unconfirmed: Option<u64>,
+    /// The first step whose own request timed out for good.
+    pub(super) silent_step: Option<usize>,
+    pub(super) cancelled: bool,
+}
+
+impl Job {
+    pub(super) fn new(unit: u8, work: Work) -> Job {
+        let size = work.scan().map_or(0, |scan| scan.payload_size());
+        Job {
+            work,
+            unit,
+            step: 0,
+            payload: Vec::with_capacity(size),
+            mark: 0,
+            faults: Vec::new(),
+            tries: 0,
+            detours: 0,
+            in_doubt: false,
+            unconfirmed: None,
+            silent_step: None,
+            cancelled: false,
+        }
+    }
+
+    pub(super) fn request(&self) -> &Arc<Request> {
+        match &self.work {
+            Work::Poll { scan, .. } | Work::Readout { scan, .. } => &scan.steps[self.step].request,
+            Work::Ask { request, .. }
+            | Work::Latch { request, .. }
+            | Work::Probe { request, .. }
+            | Work::Feed { request, .. } => request,
+        }
+    }
+
+    pub(super) fn has_ticket(&self, wanted: Ticket) -> bool {
+        matches!(self.work, Work::Ask { ticket, .. } if ticket == wanted)
+    }
+
+    /// Ends the current step, and says whether there is another.
+    pub(super) fn close_step(&mut self, fault: Option<Fault>) -> bool {
+        self.faults.extend(fault.map(|fault| (self.step, fault)));
+        let Some(scan) = self.work.scan() else { return false };
+        self.mark += scan.steps[self.step].request.payload_size();
+        self.payload.resize(self.mark, 0);
+        (self.tries, self.detours) = (0, 0);
+        self.step += 1;
+        self.step < scan.steps.len()
+    }
+}
+
+impl Work {
+    fn scan(&self) -> Option<&Scan> {
+        match self {
+            Work::Poll { scan, .. } | Work::Readout { scan, .. } => Some(scan),
+            _ => None,
+        }
+    }
+}
+
+pub(super) struct Flight {
+    pub(super) job: Job,
+    /// What was sent in the place of the job's own request.
+    pub(super) fence: Option<Arc<Request>>,
+    pub(super) id: u16,
+    pub(super) sent_at: Nanos,
+    /// The time that request and reply spend on the wire.
+    pub(super) wire_time: Nanos,
+    pub(super) deadline: Nanos,
+    /// What the fault will be if no reply is found.
+    pub(super) fault: Fault,
+    /// The reply seems to have come, spoilt, so a short silence ends the wait.
+    pub(super) spoilt: bool,
+    /// The reply broke t1.5, and that is not tolerated.
+    pub(super) broken: bool,
+}
+
+impl Flight {
+    pub(super) fn request(&self) -> &Arc<Request> {
+        self.fence.as_ref().unwrap_or_else(|| self.job.request())
+    }
+}

@@ -1,0 +1,254 @@
+//! From received bytes, and their absence, to the end of a flight.
+
+use super::job::Flight;
+use super::outcome::Reply;
+use super::{Line, Medium, Notice};
+use crate::framing::{Awaited, Frame, Framing, Heard, Hush, Receiver};
+use crate::{Fault, MILLISECOND, NEVER, Nanos, Request, Verdict};
+
+/// A silence that no adapter leaves inside a frame. USB adapters pause for 16 ms.
+const SETTLE: Nanos = 50 * MILLISECOND;
+/// The least silence that ends a frame of unknown length, where no baud rate gives one.
+const LEAST_SILENCE: Nanos = 2 * MILLISECOND;
+/// More bytes than a late reply and the real one together. Past this, arrivals buy no more time.
+const PATIENCE_BYTES: usize = 1100;
+
+#[derive(Default)]
+pub(super) struct Hearing {
+    /// When the last bytes came, and how many have since the last request.
+    at: Nanos,
+    bytes: usize,
+    /// The silence after them has been noted.
+    hushed: bool,
+    /// Since when bytes that nobody asked for have kept the line from being quiet.
+    noisy_since: Option<Nanos>,
+    /// Kept only where a reply can come twice.
+    last_reply: Vec<u8>,
+    told_of_echo: bool,
+}
+
+impl Hearing {
+    pub(super) fn restart(&mut self) {
+        (self.bytes, self.noisy_since) = (0, None);
+    }
+}
+
+impl Awaited for Line {
+    fn request(&self, id: u16) -> Option<&Request> {
+        Some(self.flights[self.flight_with(id)?].request())
+    }
+
+    fn is_owed(&self, id: u16, unit: u8, pdu: &[u8]) -> bool {
+        if self.settings.has_ids() { self.ids.is_lost(id) } else { self.debts.may_begin(unit, pdu) }
+    }
+}
+
+impl Line {
+    /// Takes bytes read at `now`, and says whether they completed a reply.
+    pub fn receive(&mut self, now: Nanos, bytes: &[u8]) -> bool {
+        if bytes.is_empty() {
+            return false;
+        }
+        let awaited = self.flights.len();
+        if self.settings.trace {
+            self.notices.push(Notice::Trace { at: now, sent: false, bytes: bytes.into() });
+        }
+        let timing = self.settings.timing;
+        let gap = now.saturating_sub(self.hearing.at + timing.wire_time(bytes.len()));
+        let timed = self.settings.framing == Framing::Rtu && timing.t15 > 0;
+        if timed && self.receiver.begun() && self.receiver.held() > 1 && gap > timing.t15 {
+            self.stats.gap_violations += 1;
+            self.flights.iter_mut().for_each(|flight| flight.broken = self.settings.strict_timing);
+        }
+        if now > self.quiet_at || self.is_listening() {
+            self.hearing.noisy_since = None;
+        }
+        if !self.is_listening() {
+            self.hearing.noisy_since.get_or_insert(now);
+        }
+        (self.hearing.at, self.hearing.hushed) = (now, false);
+        self.hearing.bytes = self.hearing.bytes.saturating_add(bytes.len());
+        self.health.heard(now);
+        if self.echo.filter(bytes, &mut self.receiver) {
+            self.tell_of_echo(Notice::EchoHeard);
+        }
+        self.parse(now, Hush::None);
+        // The rest of a late reply may be held up in the adapter.
+        let unfinished = !self.is_listening() && self.receiver.begun() && self.receiver.held() > 1;
+        let silence = if unfinished { timing.t35.max(SETTLE) } else { timing.t35 };
+        self.quiet_at = self.quiet_at.max(now + silence);
+        self.flights.len() < awaited
+    }
+
+    /// Whether unasked bytes have kept the line busy for longer than any reply would.
+    pub(super) fn is_jammed(&self, now: Nanos) -> bool {
+        let patience = self.settings.policy.timeout + self.settings.timing.wire_time(256);
+        now < self.quiet_at
+            && self.hearing.noisy_since.is_some_and(|since| self.hearing.at > since + patience)
+    }
+
+    /// The next time at which silence means something.
+    pub(super) fn listen_until(&self) -> Nanos {
+        let deadlines = self.flights.iter().map(|flight| self.deadline(flight));
+        deadlines.min().map_or(NEVER, |deadline| deadline.min(self.hush_time()))
+    }
+
+    pub(super) fn expire(&mut self, now: Nanos) {
+        if self.hush_time() <= now {
+            self.hearing.hushed = true;
+            self.parse(self.hearing.at, Hush::Silence);
+        }
+        let expired = |line: &Line| line.flights.iter().position(|f| line.deadline(f) <= now);
+        let Some(first) = expired(self) else { return };
+        if self.echo.give_up(&mut self.receiver) && !self.flights[first].request().is_broadcast() {
+            self.flights[first].fault = Fault::BadReply;
+            self.tell_of_echo(Notice::EchoMissing);
+        }
+        self.flights[first].deadline = 0;
+        self.parse(now, Hush::Final);
+        while let Some(flight) = expired(self).and_then(|index| self.land(now, index)) {
+            let fault = flight.fault;
+            if flight.request().is_broadcast() {
+                self.conclude(now, flight.job, None);
+            } else {
+                self.failed(now, flight, fault);
+            }
+        }
+    }
+
+    fn deadline(&self, flight: &Flight) -> Nanos {
+        let heard_at = self.hearing.at;
+        if self.receiver.begun() && self.hearing.bytes <= PATIENCE_BYTES {
+            // Each byte of a frame buys a little time, so a trickle of junk cannot hold the line.
+            let earned = flight.deadline + SETTLE * self.receiver.held() as Nanos;
+            let timeout = self.units[flight.job.unit].policy.timeout.max(SETTLE);
+            flight.deadline.max(heard_at.min(earned) + timeout)
+        } else if flight.spoilt {
+            flight.deadline.min(heard_at + self.settings.timing.t35.max(SETTLE))
+        } else {
+            flight.deadline
+        }
+    }
+
+    fn hush_time(&self) -> Nanos {
+        let waiting = !self.hearing.hushed
+            && self.receiver.held() > 0
+            && self.flights.first().is_some_and(|flight| flight.request().ends_by_silence());
+        if waiting { self.hearing.at + self.settings.timing.t35.max(LEAST_SILENCE) } else { NEVER }
+    }
+
+    fn flight_with(&self, id: u16) -> Option<usize> {
+        self.flights.iter().position(|flight| {
+            (flight.id == id || !self.settings.has_ids()) && !flight.request().is_broadcast()
+        })
+    }
+
+    fn tell_of_echo(&mut self, notice: Notice) {
+        if !std::mem::replace(&mut self.hearing.told_of_echo, true) {
+            self.notices.push(notice);
+        }
+    }
+
+    fn parse(&mut self, now: Nanos, hush: Hush) {
+        let empty = Receiver::new(self.settings.framing);
+        let mut receiver = std::mem::replace(&mut self.receiver, empty);
+        while let Some(heard) = receiver.next(self, hush) {
+            match heard {
+                Heard::Frame(frame) => self.hear(now, frame),
+                Heard::Damaged { id, fault } => {
+                    if let Some(index) = self.flight_with(id) {
+                        self.flights[index].spoil(fault);
+                    }
+                }
+            }
+        }
+        self.receiver = receiver;
+    }
+
+    fn hear(&mut self, now: Nanos, frame: Frame<'_>) {
+        let Some(index) = self.flight_with(frame.id) else {
+            self.stray(now, frame);
+            // A wrong id that was never ours is the server's mistake, not its slowness.
+            if let [flight] = &mut self.flights[..]
+                && !self.ids.is_lost(frame.id)
+                && flight.fault == Fault::Timeout
+            {
+                flight.fault = Fault::BadReply;
+            }
+            return;
+        };
+        let flight = &mut self.flights[index];
+        let (request, kept) = (flight.request().clone(), flight.job.payload.len());
+        let verdict = request.judge(frame, &mut flight.job.payload);
+        if flight.fence.is_some() || flight.broken {
+            flight.job.payload.truncate(kept);
+        }
+        let refusal = match verdict {
+            Verdict::Damaged => return flight.spoil(Fault::Checksum),
+            _ if flight.broken => return flight.spoil(Fault::BadReply),
+            Verdict::Answer => None,
+            Verdict::Refusal(fault) => Some(fault),
+            Verdict::Mismatch | Verdict::Unrelated => {
+                if !self.stray(now, frame) {
+                    let flight = &mut self.flights[index];
+                    flight.fault = Fault::BadReply;
+                    flight.spoilt |= verdict == Verdict::Mismatch;
+                }
+                return;
+            }
+        };
+        let reply = self.weigh(now, &request, frame, refusal);
+        // A server that takes its requests one at a time has only now got to the later ones.
+        for later in &mut self.flights[index + 1..] {
+            later.deadline = later.deadline.max(now + self.units[later.job.unit].policy.timeout);
+        }
+        if let Some(flight) = self.land(now, index) {
+            // The reply proves that the request is out, whatever the arithmetic said.
+            self.quiet_at = now + self.units[request.unit].policy.pause;
+            self.quiet_at = self.quiet_at.max(now + self.settings.timing.t35);
+            self.answered(now, flight, reply);
+        }
+    }
+
+    /// How far a frame that matches `request` can be trusted to be its reply.
+    fn weigh(
+        &mut self,
+        now: Nanos,
+        request: &std::sync::Arc<Request>,
+        frame: Frame<'_>,
+        refusal: Option<Fault>,
+    ) -> Reply {
+        let unit = &mut self.units[request.unit];
+        if self.settings.has_ids() || !unit.policy.fence {
+            return Reply { refusal, ambiguous: false, doubtful: false };
+        }
+        let mut ambiguous = self.debts.settle(request.unit, frame);
+        let mut may_repeat = false;
+        if self.settings.medium == Medium::Datagram {
+            // A second copy of the last reply would look just like this one.
+            let anonymous = request.is_anonymous() && self.hearing.last_reply == frame.body;
+            ambiguous |= anonymous || unit.last_reply == frame.body;
+            frame.body.clone_into(&mut unit.last_reply);
+            frame.body.clone_into(&mut self.hearing.last_reply);
+            may_repeat = request.is_write();
+        }
+        if ambiguous || may_repeat {
+            self.debts.add(request, now);
+        }
+        Reply { refusal, ambiguous, doubtful: self.debts.casts_doubt(request.unit, frame, now) }
+    }
+
+    /// Counts a frame that answers nothing in flight, and says whether it is a late reply.
+    fn stray(&mut self, now: Nanos, frame: Frame<'_>) -> bool {
+        self.stats.stray_frames += 1;
+        self.debts.debtor(frame).inspect(|&unit| self.heard_late(now, unit)).is_some()
+    }
+}
+
+impl Flight {
+    fn spoil(&mut self, fault: Fault) {
+        if !std::mem::replace(&mut self.spoilt, true) {
+            self.fault = fault;
+        }
+    }
+}

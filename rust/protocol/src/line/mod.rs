@@ -1,0 +1,256 @@
+//! The state machine of one bus.
+//!
+//! The caller says what is asked, of whom and when; the line keeps the time. Its driver, native or
+//! portable, runs one loop: [`receive`](Line::receive) whatever has come, [`advance`](Line::advance),
+//! write [`outgoing`](Line::outgoing) and call [`sent`](Line::sent), collect records and notices,
+//! and sleep until the time that `advance` gave.
+//!
+//! Invariants:
+//! - Nothing is sent until the line has been quiet for t3.5.
+//! - A reply counts only if it matches its request and no reply that is still owed could be it.
+//! - A write that may have been carried out is sent again only if its unit's policy says so.
+//! - Every ticket gets exactly one answer, unless it is cancelled.
+
+mod debts;
+mod dispatch;
+mod echo;
+mod health;
+mod ids;
+mod job;
+mod listen;
+mod outcome;
+mod rounds;
+mod scan;
+mod schedule;
+mod settings;
+mod stats;
+mod unit;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use job::{Flight, Job, Work};
+pub use scan::{Failure, Notice, Record, Round, Scan, Step, Ticket};
+pub use settings::{Medium, Policy, Settings};
+pub use stats::{LineStats, UnitStats};
+
+use crate::framing::Receiver;
+use crate::{Fault, NEVER, Nanos, Request};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Port {
+    /// Work waits until then, in the hope that the port opens.
+    Opening(Nanos),
+    Open,
+    Down,
+}
+
+/// A request that feeds a watchdog.
+struct Feed {
+    request: Arc<Request>,
+    period: Nanos,
+    due: Nanos,
+}
+
+pub struct Line {
+    pub records: Vec<Record>,
+    pub notices: Vec<Notice>,
+    settings: Settings,
+    port: Port,
+    units: unit::Units,
+    stats: LineStats,
+
+    // Work, most urgent first.
+    urgent: VecDeque<Job>,
+    feeds: Vec<Feed>,
+    gate: Option<rounds::Gate>,
+    asks: VecDeque<Job>,
+    readouts: VecDeque<Job>,
+    polls: VecDeque<Job>,
+    schedule: schedule::Schedule,
+    /// Asks sent since a scan last had a turn.
+    ask_streak: u32,
+    /// Standing work stops at this time.
+    lease: Nanos,
+    health: health::Health,
+
+    flights: Vec<Flight>,
+    outgoing: Vec<u8>,
+    /// The time that `advance` assumed `outgoing` would be sent at.
+    stamped_at: Nanos,
+    busy_since: Nanos,
+    /// When the last transaction ended, and when the next may begin.
+    ended_at: Nanos,
+    quiet_at: Nanos,
+
+    receiver: Receiver,
+    echo: echo::Echo,
+    debts: debts::Debts,
+    ids: ids::Ids,
+    hearing: listen::Hearing,
+}
+
+impl Line {
+    /// Work waits for the port until `patience`, and then fails as offline until it opens.
+    pub fn new(mut settings: Settings, patience: Nanos) -> Line {
+        settings.pipeline = if settings.has_ids() { settings.pipeline.max(1) } else { 1 };
+        Line {
+            records: Vec::new(),
+            notices: Vec::new(),
+            port: Port::Opening(patience),
+            units: unit::Units::new(),
+            stats: LineStats::default(),
+            urgent: VecDeque::new(),
+            feeds: Vec::new(),
+            gate: None,
+            asks: VecDeque::new(),
+            readouts: VecDeque::new(),
+            polls: VecDeque::new(),
+            schedule: schedule::Schedule::default(),
+            ask_streak: 0,
+            lease: NEVER,
+            health: health::Health::default(),
+            flights: Vec::new(),
+            outgoing: Vec::new(),
+            stamped_at: 0,
+            busy_since: 0,
+            ended_at: 0,
+            quiet_at: 0,
+            receiver: Receiver::new(settings.framing),
+            echo: echo::Echo::new(settings.echo),
+            debts: debts::Debts::default(),
+            ids: ids::Ids::default(),
+            hearing: listen::Hearing::default(),
+            settings,
+        }
+    }
+
+    pub fn medium(&self) -> Medium {
+        self.settings.medium
+    }
+
+    pub fn set_policy(&mut self, unit: u8, policy: Policy) {
+        let unit = self.units.ensure(unit, &policy);
+        (unit.held, unit.unverified) = (policy.guarded, policy.guarded);
+        unit.policy = policy;
+    }
+
+    /// Sends `request` between two frames, ahead of the scans.
+    pub fn ask(&mut self, ticket: Ticket, request: Arc<Request>) {
+        self.units.ensure(request.unit, &self.settings.policy);
+        self.asks.push_back(Job::new(request.unit, Work::Ask { ticket, request }));
+    }
+
+    /// Withdraws an ask. One that is on the wire runs to its end, so that nothing collides with it.
+    pub fn cancel(&mut self, ticket: Ticket) {
+        self.asks.retain(|job| !job.has_ticket(ticket));
+        let started = self.flights.iter_mut().map(|flight| &mut flight.job).chain(&mut self.urgent);
+        started.filter(|job| job.has_ticket(ticket)).for_each(|job| job.cancelled = true);
+    }
+
+    /// Runs `scan` at `first` and every `period` after; flat out if that is 0. Gives its index.
+    pub fn order(&mut self, scan: Arc<Scan>, period: Nanos, first: Nanos) -> usize {
+        self.units.ensure(scan.unit, &self.settings.policy);
+        self.schedule.add(scan, period, first)
+    }
+
+    /// Gives an order another scan of the same unit. Its times stay as they are.
+    pub fn replace(&mut self, order: usize, scan: Arc<Scan>) {
+        if let Some(order) = self.schedule.orders.get_mut(order)
+            && order.scan.unit == scan.unit
+        {
+            (order.scan, order.silences) = (scan, 0);
+        }
+    }
+
+    /// Suspends a unit's standing scans, and discards one that is under way.
+    pub fn hold(&mut self, unit: u8) {
+        self.units.ensure(unit, &self.settings.policy).hold();
+    }
+
+    /// Ends a hold. `verified` is how many [`Notice::Unverified`] of the unit the caller has acted
+    /// on. If there has been another since, the hold stays.
+    pub fn release(&mut self, now: Nanos, number: u8, verified: u32) {
+        let unit = self.units.ensure(number, &self.settings.policy);
+        if verified == unit.verifications {
+            (unit.held, unit.unverified) = (false, false);
+            self.schedule.unpark(Some(number), now);
+        }
+    }
+
+    /// Sends `request` every `period`, ahead of everything, unless its unit has just answered.
+    pub fn feed(&mut self, request: Arc<Request>, period: Nanos) {
+        self.units.ensure(request.unit, &self.settings.policy);
+        self.feeds.push(Feed { request, period: period.max(1), due: 0 });
+    }
+
+    /// Scans, probes and feeds stop at `until`, unless this is called again.
+    pub fn lease(&mut self, until: Nanos) {
+        self.lease = until;
+    }
+
+    pub fn opened(&mut self, now: Nanos) {
+        let was_down = self.port == Port::Down;
+        self.port = Port::Open;
+        self.quiet_at = now + self.settings.connect_pause + self.settings.timing.t35;
+        self.reconnected(now, was_down);
+    }
+
+    /// The port is gone. Work waits for it until `patience`.
+    pub fn closed(&mut self, now: Nanos, patience: Nanos) {
+        self.port = if patience > now { Port::Opening(patience) } else { Port::Down };
+        self.outgoing.clear();
+        self.echo.give_up(&mut self.receiver);
+        self.receiver.clear();
+        while let Some(flight) = self.land(now, self.flights.len().wrapping_sub(1)) {
+            self.failed(now, flight, Fault::Offline);
+        }
+        self.abandon_round(now, Fault::Offline);
+    }
+
+    pub fn outgoing(&self) -> &[u8] {
+        &self.outgoing
+    }
+
+    /// `outgoing` has been written. The waits that follow it count from `now`.
+    pub fn sent(&mut self, now: Nanos) {
+        if self.settings.trace {
+            self.notices.push(Notice::Trace { at: now, sent: true, bytes: self.outgoing.clone() });
+        }
+        self.outgoing.clear();
+        let delay = now.saturating_sub(self.stamped_at);
+        self.quiet_at += delay;
+        let fresh = self.flights.iter_mut().rev().take_while(|f| f.sent_at >= self.stamped_at);
+        fresh.for_each(|flight| flight.deadline += delay);
+    }
+
+    /// Whether a reply is awaited.
+    pub fn is_listening(&self) -> bool {
+        !self.flights.is_empty()
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.port == Port::Open
+    }
+
+    pub fn stats(&self) -> LineStats {
+        LineStats { junk_bytes: self.receiver.junk() + self.echo.junk, ..self.stats }
+    }
+
+    /// Each unit's number, whether it is online, and its counters.
+    pub fn unit_stats(&self) -> impl Iterator<Item = (u8, bool, &UnitStats)> {
+        self.units.iter().map(|unit| (unit.number, unit.absence.is_none(), &unit.stats))
+    }
+
+    /// Takes a flight off the line.
+    fn land(&mut self, now: Nanos, index: usize) -> Option<Flight> {
+        let flight = (index < self.flights.len()).then(|| self.flights.remove(index))?;
+        let pause = self.units[flight.job.unit].policy.pause;
+        self.ended_at = now;
+        self.quiet_at = self.quiet_at.max(now + pause);
+        if self.flights.is_empty() {
+            self.stats.busy += now.saturating_sub(self.busy_since) + self.settings.timing.t35;
+        }
+        Some(flight)
+    }
+}

@@ -1,0 +1,241 @@
+//! What the end of a flight means for its job: another try, the next step, or a result.
+
+use std::sync::Arc;
+
+use super::job::{Flight, Job, Work};
+use super::{Failure, Line, Notice, Record, Round, Scan};
+use crate::framing::Framing;
+use crate::modbus::word;
+use crate::{Fault, MILLISECOND, Nanos};
+
+/// The longest wait for a late reply to pass before the line is used again.
+const DRAIN: Nanos = 50 * MILLISECOND;
+const BUSY_PAUSE: Nanos = 20 * MILLISECOND;
+/// How many answered requests one step may spend on making sure of its reply.
+const MOST_DETOURS: u8 = 8;
+/// Scans in a row in which a living unit ignores one request, before that counts as a refusal.
+const SILENT_SCANS: u8 = 3;
+
+/// A frame that matches the request.
+#[derive(Clone, Copy)]
+pub(super) struct Reply {
+    pub(super) refusal: Option<Fault>,
+    /// It may be this unit's reply to an earlier request.
+    pub(super) ambiguous: bool,
+    /// It names no unit, and may be another unit's late reply.
+    pub(super) doubtful: bool,
+}
+
+impl Line {
+    pub(super) fn answered(&mut self, now: Nanos, flight: Flight, reply: Reply) {
+        let is_modbus = !matches!(self.settings.framing, Framing::Nudam | Framing::Pclink);
+        if let Some(fault) = reply.refusal {
+            *self.units[flight.job.unit].stats.faults.entry(fault).or_default() += 1;
+            // A gateway's word that the unit behind it did not answer.
+            if is_modbus && matches!(fault, Fault::Exception(0x0A | 0x0B)) {
+                self.connection_works();
+                return self.unanswered(now, flight, fault, true);
+            }
+        }
+        self.alive(now, &flight);
+        let Flight { mut job, fence, .. } = flight;
+        let unit = &mut self.units[job.unit];
+        unit.fence_turn += usize::from(fence.is_some() && reply.ambiguous);
+        let strays =
+            self.stats.stray_frames + u64::from(job.unconfirmed.is_some() && reply.ambiguous);
+        match (job.unconfirmed.take(), reply.refusal) {
+            _ if matches!(job.work, Work::Probe { .. } | Work::Feed { .. }) => {}
+            // The unit's own reply would have come before the fence's, had the first not been it.
+            (Some(before), _) if before == strays => self.conclude(now, job, None),
+            (Some(_), _) => self.retry(now, job, Fault::BadReply),
+            _ if fence.is_some() => self.detour(now, job),
+            _ if reply.ambiguous && job.request().is_write() => {
+                job.in_doubt = true;
+                self.retry(now, job, Fault::BadReply);
+            }
+            _ if reply.ambiguous => self.detour(now, job),
+            (_, Some(fault @ Fault::Exception(code))) if unit.policy.busy_codes.contains(&code) => {
+                self.quiet_at = self.quiet_at.max(now + BUSY_PAUSE);
+                self.retry(now, job, fault);
+            }
+            (_, None) if reply.doubtful => {
+                (job.unconfirmed, job.in_doubt) = (Some(strays), job.request().is_write());
+                self.resume(job);
+            }
+            (_, refusal) => self.conclude(now, job, refusal),
+        }
+    }
+
+    /// No reply was found, so one may still come.
+    pub(super) fn failed(&mut self, now: Nanos, flight: Flight, fault: Fault) {
+        let (request, unit) = (flight.request(), &mut self.units[flight.job.unit]);
+        if !request.is_broadcast() {
+            *unit.stats.faults.entry(fault).or_default() += 1;
+            if self.settings.has_ids() {
+                self.ids.lose(flight.id);
+            } else {
+                if unit.policy.fence {
+                    self.debts.add(request, now);
+                }
+                let waited = now.saturating_sub(flight.sent_at);
+                let drain = if request.is_anonymous() { waited } else { DRAIN.min(waited / 4) };
+                self.quiet_at = self.quiet_at.max(now + drain);
+            }
+        }
+        let missed = fault != Fault::Offline && !flight.spoilt;
+        self.unanswered(now, flight, fault, missed);
+    }
+
+    fn unanswered(&mut self, now: Nanos, flight: Flight, fault: Fault, missed: bool) {
+        let feeding = matches!(flight.job.work, Work::Feed { .. });
+        let gone = missed && !feeding && self.missed(now, &flight, fault);
+        let Flight { mut job, fence, sent_at, .. } = flight;
+        self.units[job.unit].fence_turn += usize::from(fence.is_some());
+        // Exception 0A means that the gateway had no way to pass the request on.
+        job.in_doubt |=
+            fence.is_none() && job.request().is_write() && fault != Fault::Exception(0x0A);
+        job.unconfirmed = None;
+        match job.work {
+            Work::Probe { .. } => self.probe_failed(now, job.unit, sent_at),
+            Work::Feed { .. } | Work::Latch { .. } => {}
+            Work::Poll { .. } | Work::Readout { .. } if gone => self.abort(now, job, fault),
+            // A connection that the peer closed for being idle is no fault of the unit's.
+            _ if fault == Fault::Offline && job.detours == 0 && !job.in_doubt => {
+                self.detour(now, job);
+            }
+            _ => {
+                let spent = job.tries >= self.units[job.unit].policy.retries;
+                if spent && fence.is_none() && fault == Fault::Timeout {
+                    job.silent_step.get_or_insert(job.step);
+                }
+                self.retry(now, job, fault);
+            }
+        }
+    }
+
+    fn retry(&mut self, now: Nanos, mut job: Job, fault: Fault) {
+        let policy = &self.units[job.unit].policy;
+        job.payload.truncate(job.mark);
+        if job.tries < policy.retries && (!job.in_doubt || policy.retry_writes) {
+            job.tries += 1;
+            self.resume(job);
+        } else {
+            self.conclude(now, job, Some(fault));
+        }
+    }
+
+    /// Goes on with the step without counting a try.
+    fn detour(&mut self, now: Nanos, mut job: Job) {
+        job.payload.truncate(job.mark);
+        job.detours = job.detours.saturating_add(1);
+        if job.detours > MOST_DETOURS.saturating_add(job.tries) {
+            self.conclude(now, job, Some(Fault::BadReply));
+        } else {
+            self.resume(job);
+        }
+    }
+
+    /// Ends the job's current step.
+    pub(super) fn conclude(&mut self, now: Nanos, mut job: Job, fault: Option<Fault>) {
+        if let Work::Poll { order, ref scan, .. } = job.work {
+            let (step, payload) = (&scan.steps[job.step], &job.payload[job.mark..]);
+            let changed = |&(register, value): &(usize, u16)| {
+                payload.len() >= 2 * register + 2 && word(payload, 2 * register) != value
+            };
+            match fault {
+                _ if self.is_superseded(&job) => return self.put_back(now, order),
+                Some(fault @ Fault::Exception(2 | 3)) if step.divisible_from <= now => {
+                    return self.refused(now, order, job.step, fault);
+                }
+                None if step.witnesses.iter().any(changed) => {
+                    self.unverify(job.unit);
+                    return self.put_back(now, order);
+                }
+                _ => {}
+            }
+        }
+        if job.close_step(fault) { self.resume(job) } else { self.finish(now, job) }
+    }
+
+    /// Ends the job, with `fault` for all that is left of it.
+    pub(super) fn abort(&mut self, now: Nanos, mut job: Job, fault: Fault) {
+        job.silent_step = None;
+        while job.close_step(Some(fault)) {}
+        self.finish(now, job);
+    }
+
+    fn finish(&mut self, now: Nanos, job: Job) {
+        let superseded = self.is_superseded(&job);
+        let Job { work, payload, faults, in_doubt, .. } = job;
+        match work {
+            Work::Ask { ticket, .. } if !job.cancelled => {
+                let failure = faults.first().map(|&(_, fault)| Failure { fault, in_doubt });
+                self.notices.push(Notice::Done(ticket, failure.map_or(Ok(payload), Err)));
+            }
+            Work::Poll { order, .. } if superseded => self.put_back(now, order),
+            Work::Poll { order, scan, .. } => {
+                let silences = &mut self.schedule.orders[order].silences;
+                *silences = job.silent_step.map_or(0, |_| silences.saturating_add(1));
+                if let Some(step) = job.silent_step
+                    && *silences >= SILENT_SCANS
+                    && scan.steps[step].divisible_from <= now
+                {
+                    return self.refused(now, order, step, Fault::Timeout);
+                }
+                let unit = &mut self.units[scan.unit];
+                let idle = unit.absence.is_some()
+                    || faults
+                        .last()
+                        .is_some_and(|(_, fault)| matches!(fault, Fault::Offline | Fault::Noise));
+                unit.stats.overruns += self.schedule.repeat(order, now, idle);
+                self.record(Record { scan, at: now, payload, faults, excuse: None, round: None });
+            }
+            Work::Readout { scan, round } => {
+                let round = Some(round);
+                self.record(Record { scan, at: now, payload, faults, excuse: None, round });
+            }
+            _ => {}
+        }
+    }
+
+    /// Records a scan that was not tried.
+    pub(super) fn excuse(
+        &mut self,
+        at: Nanos,
+        scan: Arc<Scan>,
+        excuse: Option<Fault>,
+        round: Option<Round>,
+    ) {
+        self.record(Record { scan, at, payload: Vec::new(), faults: Vec::new(), excuse, round });
+    }
+
+    fn record(&mut self, mut record: Record) {
+        let unit = &mut self.units[record.scan.unit];
+        if unit.is_finished() {
+            let Some(round) = &mut record.round else { return };
+            round.surplus = true;
+        } else {
+            unit.stats.scans += 1;
+            if unit.is_finished() {
+                self.notices.push(Notice::Finished(unit.number));
+            }
+        }
+        self.records.push(record);
+    }
+
+    /// Whether the unit has been held since the scan began, so that its scaling may be another.
+    fn is_superseded(&self, job: &Job) -> bool {
+        matches!(job.work, Work::Poll { epoch, .. } if epoch != self.units[job.unit].epoch)
+    }
+
+    fn put_back(&mut self, now: Nanos, order: usize) {
+        self.schedule.queue(order, now);
+    }
+
+    fn refused(&mut self, now: Nanos, order: usize, step: usize, fault: Fault) {
+        let unit = self.schedule.orders[order].scan.unit;
+        self.units[unit].hold();
+        self.notices.push(Notice::Refused { unit, order, step, fault });
+        self.put_back(now, order);
+    }
+}

@@ -1,0 +1,145 @@
+//! A line's part in a sync round: fall quiet, wait at the gate, broadcast, read the latches.
+//!
+//! A line takes one round at a time, so no broadcast comes between another and its readout.
+
+use std::sync::Arc;
+
+use super::job::{Job, Work};
+use super::{Line, Notice, Port, Round, Scan};
+use crate::{Fault, NEVER, Nanos, Request};
+
+pub(super) struct Gate {
+    round: Round,
+    broadcasts: Vec<Arc<Request>>,
+    scans: Vec<Arc<Scan>>,
+    /// When the round is given up, should nobody open the gate.
+    expires: Nanos,
+    reached: bool,
+}
+
+impl Line {
+    /// Joins a round, and says whether [`Notice::AtGate`] can be expected. Whatever happens, each
+    /// scan gives one record.
+    pub fn join(
+        &mut self,
+        now: Nanos,
+        round: Round,
+        broadcasts: Vec<Arc<Request>>,
+        scans: Vec<Arc<Scan>>,
+        expires: Nanos,
+    ) -> bool {
+        for unit in broadcasts.iter().map(|b| b.unit).chain(scans.iter().map(|scan| scan.unit)) {
+            self.units.ensure(unit, &self.settings.policy);
+        }
+        let anyone_alive = scans.iter().any(|scan| self.units[scan.unit].absence.is_none());
+        let gate = Gate { round, broadcasts, scans, expires, reached: false };
+        if self.port != Port::Open {
+            self.miss_round(now, gate, Fault::Offline);
+        } else if !anyone_alive || self.gate.is_some() || self.is_jammed(now) {
+            self.miss_round(now, gate, Fault::Stale);
+        } else {
+            self.gate = Some(gate);
+            return true;
+        }
+        false
+    }
+
+    /// Broadcasts at the next `advance` if the line is at the gate and still quiet, and says so.
+    /// If it is not, it misses the round.
+    pub fn open_gate(&mut self, now: Nanos, ticket: u64, time: i64) -> bool {
+        let Some(mut gate) = self.gate.take_if(|gate| gate.round.ticket == ticket) else {
+            return false;
+        };
+        gate.round.time = Some(time);
+        if !gate.reached || now < self.quiet_at {
+            self.miss_round(now, gate, Fault::Stale);
+            return false;
+        }
+        let Gate { round, broadcasts, scans, .. } = gate;
+        let count = broadcasts.len();
+        self.urgent.extend(broadcasts.into_iter().enumerate().map(|(index, request)| {
+            Job::new(request.unit, Work::Latch { request, last: index + 1 == count })
+        }));
+        let readouts =
+            scans.into_iter().map(|scan| Job::new(scan.unit, Work::Readout { scan, round }));
+        self.readouts.extend(readouts);
+        true
+    }
+
+    /// Whether the line is still busy with the broadcast or the readout of a round.
+    fn is_in_round(&self) -> bool {
+        let started = self.flights.iter().map(|flight| &flight.job).chain(&self.urgent);
+        started.chain(&self.readouts).any(is_of_round)
+    }
+
+    pub(super) fn is_held_at_gate(&self) -> bool {
+        self.gate.as_ref().is_some_and(|gate| gate.reached || self.is_listening())
+    }
+
+    /// Stops at the gate, if there is one and the round before has been read out.
+    pub(super) fn approach_gate(&mut self) -> bool {
+        if self.gate.is_none() || self.is_in_round() {
+            return false;
+        }
+        let Some(gate) = &mut self.gate else { return false };
+        gate.reached = true;
+        self.notices.push(Notice::AtGate(gate.round.ticket));
+        true
+    }
+
+    /// When the round is missed: the other lines do not wait for a reply that is overdue.
+    pub(super) fn gate_time(&self) -> Nanos {
+        let Some(gate) = &self.gate else { return NEVER };
+        let awaited = self.flights.iter().filter(|flight| !flight.request().is_broadcast());
+        let overdue = awaited.map(|f| f.sent_at + f.wire_time + self.usual_wait(f.job.unit));
+        overdue.fold(gate.expires, Nanos::min)
+    }
+
+    pub(super) fn expire_gate(&mut self, now: Nanos) {
+        if self.gate_time() <= now
+            && let Some(gate) = self.gate.take()
+        {
+            self.miss_round(now, gate, Fault::Stale);
+        }
+    }
+
+    pub(super) fn next_readout(&mut self, now: Nanos) -> Option<Job> {
+        loop {
+            let job = self.readouts.pop_front()?;
+            let Work::Readout { scan, round } = &job.work else { return Some(job) };
+            let unit = &self.units[job.unit];
+            let excuse = match (&unit.absence, unit.unverified) {
+                (Some(_), _) => Some(Fault::Offline),
+                (None, true) => Some(Fault::Stale),
+                (None, false) if scan.steps.is_empty() => None,
+                (None, false) => return Some(job),
+            };
+            self.excuse(now, scan.clone(), excuse, Some(*round));
+        }
+    }
+
+    /// The broadcast may not have gone out, so no latch can be trusted.
+    pub(super) fn abandon_round(&mut self, now: Nanos, fault: Fault) {
+        if let Some(gate) = self.gate.take() {
+            self.miss_round(now, gate, fault);
+        }
+        let (of_round, others): (Vec<_>, _) = self.urgent.drain(..).partition(is_of_round);
+        self.urgent = others.into();
+        for job in of_round.into_iter().chain(std::mem::take(&mut self.readouts)) {
+            if let Work::Readout { scan, round } = job.work {
+                self.excuse(now, scan, Some(fault), Some(round));
+            }
+        }
+    }
+
+    fn miss_round(&mut self, now: Nanos, gate: Gate, fault: Fault) {
+        for scan in gate.scans {
+            let fault = self.units[scan.unit].absence.as_ref().map_or(fault, |_| Fault::Offline);
+            self.excuse(now, scan, Some(fault), Some(gate.round));
+        }
+    }
+}
+
+fn is_of_round(job: &Job) -> bool {
+    matches!(job.work, Work::Latch { .. } | Work::Readout { .. })
+}

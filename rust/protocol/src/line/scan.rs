@@ -1,0 +1,102 @@
+//! What a line is handed, and what it hands back.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use crate::{Fault, Nanos, Request};
+
+/// The caller's name for something it has asked for.
+pub type Ticket = u64;
+
+/// One unit's requests, run in order. Their payloads lie end to end in a [`Record`].
+pub struct Scan {
+    pub unit: u8,
+    pub steps: Vec<Step>,
+    /// The caller's number for the scan, and what it needs to unpack a record.
+    pub key: usize,
+    pub layout: Box<dyn Any + Send + Sync>,
+}
+
+pub struct Step {
+    pub request: Arc<Request>,
+    /// Registers of the payload, by index, that must keep their values for the scan to count.
+    pub witnesses: Vec<(usize, u16)>,
+    /// From when a refusal is reported, for the caller to split the request, and not recorded.
+    pub divisible_from: Nanos,
+}
+
+impl Scan {
+    pub fn payload_size(&self) -> usize {
+        self.steps.iter().map(|step| step.request.payload_size()).sum()
+    }
+}
+
+pub struct Record {
+    pub scan: Arc<Scan>,
+    /// When the last reply was read.
+    pub at: Nanos,
+    pub payload: Vec<u8>,
+    /// The steps that failed, in order. Their part of `payload` means nothing, or is missing.
+    pub faults: Vec<(usize, Fault)>,
+    /// Why none of the scan was tried.
+    pub excuse: Option<Fault>,
+    pub round: Option<Round>,
+}
+
+impl Record {
+    pub fn fault(&self, step: usize) -> Option<Fault> {
+        let found = || self.faults.binary_search_by_key(&step, |fault| fault.0).ok();
+        self.excuse.or_else(|| Some(self.faults[found()?].1))
+    }
+}
+
+/// One line's share of a sync round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Round {
+    pub ticket: Ticket,
+    pub number: u64,
+    /// The caller's time for the broadcast, in nanoseconds since 1970.
+    pub time: Option<i64>,
+    /// The record is past its unit's quota, and is for the ticket's holder alone.
+    pub surplus: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Failure {
+    pub fault: Fault,
+    /// Whether the unit may have carried the request out.
+    pub in_doubt: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    Done(Ticket, Result<Vec<u8>, Failure>),
+    /// The line is quiet, and waits to broadcast this round.
+    AtGate(Ticket),
+    Offline(u8, Fault),
+    Online(u8),
+    /// The unit is held until what its scaling depends on has been read again.
+    Unverified(u8),
+    /// The unit is held because it refuses a step of one of its standing scans.
+    Refused {
+        unit: u8,
+        order: usize,
+        step: usize,
+        fault: Fault,
+    },
+    /// The unit went unanswered for this long, which is more than its watchdog's time.
+    Lapsed(u8, Nanos),
+    /// The unit has given its quota of records.
+    Finished(u8),
+    /// The first reply since the port was opened.
+    Answering,
+    /// Nothing comes from a connection that seems open.
+    Unresponsive,
+    EchoHeard,
+    EchoMissing,
+    Trace {
+        at: Nanos,
+        sent: bool,
+        bytes: Vec<u8>,
+    },
+}

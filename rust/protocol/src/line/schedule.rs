@@ -1,0 +1,116 @@
+//! Standing orders: scans that repeat on a fixed grid of times, or flat out.
+//!
+//! Every order is in exactly one place: a queue, a job, parked, or ended.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+use super::Scan;
+use crate::{MILLISECOND, NEVER, Nanos, SECOND};
+
+/// How long timed scans may keep a flat-out one waiting.
+const FLAT_OUT_PATIENCE: Nanos = SECOND;
+/// The period of a flat-out scan that has nothing to send.
+const FLAT_OUT_IDLE: Nanos = 100 * MILLISECOND;
+
+pub(super) struct Order {
+    pub(super) scan: Arc<Scan>,
+    /// How many scans in a row have had a step time out.
+    pub(super) silences: u8,
+    period: Nanos,
+    /// The time on the grid that is next to be served.
+    due: Nanos,
+    parked: bool,
+}
+
+#[derive(Default)]
+struct Queue(BinaryHeap<Reverse<(Nanos, usize)>>);
+
+impl Queue {
+    fn next(&self) -> Nanos {
+        self.0.peek().map_or(NEVER, |first| first.0.0)
+    }
+
+    fn pop(&mut self, now: Nanos) -> Option<(Nanos, usize)> {
+        (self.next() <= now).then(|| self.0.pop()).flatten().map(|first| first.0)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Schedule {
+    pub(super) orders: Vec<Order>,
+    timed: Queue,
+    flat_out: Queue,
+    /// Orders that are expected to need no turn on the line.
+    excused: Queue,
+}
+
+impl Schedule {
+    pub(super) fn add(&mut self, scan: Arc<Scan>, period: Nanos, due: Nanos) -> usize {
+        self.orders.push(Order { scan, silences: 0, period, due, parked: false });
+        self.queue(self.orders.len() - 1, due);
+        self.orders.len() - 1
+    }
+
+    /// When an order next wants the line.
+    pub(super) fn next(&self) -> Nanos {
+        self.timed.next().min(self.flat_out.next())
+    }
+
+    pub(super) fn next_excused(&self) -> Nanos {
+        self.excused.next()
+    }
+
+    /// The order whose turn it is, and how late it is if it is timed.
+    pub(super) fn pop(&mut self, now: Nanos) -> Option<(usize, Nanos)> {
+        let starved = self.flat_out.next().saturating_add(FLAT_OUT_PATIENCE) <= now;
+        let timed = if starved { None } else { self.timed.pop(now) };
+        let timed = timed.map(|(at, order)| (order, now - at));
+        timed.or_else(|| Some((self.flat_out.pop(now)?.1, 0)))
+    }
+
+    pub(super) fn pop_excused(&mut self, now: Nanos) -> Option<usize> {
+        Some(self.excused.pop(now)?.1)
+    }
+
+    /// Queues an order that has been served, and says how many of its times have gone by.
+    pub(super) fn repeat(&mut self, index: usize, now: Nanos, excused: bool) -> u64 {
+        let order = &mut self.orders[index];
+        let missed = now.saturating_sub(order.due).checked_div(order.period).unwrap_or(0);
+        order.due = match order.period {
+            0 if excused => now + FLAT_OUT_IDLE,
+            0 => now,
+            period => order.due + (missed + 1) * period,
+        };
+        let due = order.due;
+        if excused {
+            self.excused.0.push(Reverse((due, index)));
+        } else {
+            self.queue(index, due);
+        }
+        missed
+    }
+
+    /// Queues an order that was popped and not served.
+    pub(super) fn queue(&mut self, index: usize, at: Nanos) {
+        let flat_out = self.orders[index].period == 0;
+        let queue = if flat_out { &mut self.flat_out } else { &mut self.timed };
+        queue.0.push(Reverse((at, index)));
+    }
+
+    pub(super) fn park(&mut self, index: usize) {
+        self.orders[index].parked = true;
+    }
+
+    /// Makes the parked orders of `unit`, or of every unit, due now.
+    pub(super) fn unpark(&mut self, unit: Option<u8>, now: Nanos) {
+        for index in 0..self.orders.len() {
+            let order = &mut self.orders[index];
+            if order.parked && unit.is_none_or(|unit| unit == order.scan.unit) {
+                order.parked = false;
+                self.queue(index, now);
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What the caller decides about a line and its units.
+
+use std::sync::Arc;
+
+use crate::framing::Framing;
+use crate::{MILLISECOND, Nanos, Request, Timing};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    Serial,
+    /// TCP, which can be half open.
+    Stream,
+    /// UDP, which can deliver a reply twice.
+    Datagram,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub framing: Framing,
+    pub medium: Medium,
+    pub timing: Timing,
+    /// For units that are given none of their own.
+    pub policy: Policy,
+    pub connect_pause: Nanos,
+    /// How long units get to act on a broadcast.
+    pub broadcast_delay: Nanos,
+    /// How many requests may be in flight. Above 1 it needs transaction ids.
+    pub pipeline: usize,
+    pub echo: bool,
+    pub strict_timing: bool,
+    pub lax_ids: bool,
+    pub trace: bool,
+}
+
+impl Settings {
+    pub fn new(framing: Framing, medium: Medium, timing: Timing) -> Settings {
+        Settings {
+            framing,
+            medium,
+            timing,
+            policy: Policy::default(),
+            connect_pause: 0,
+            broadcast_delay: 20 * MILLISECOND,
+            pipeline: 1,
+            echo: false,
+            strict_timing: false,
+            lax_ids: false,
+            trace: false,
+        }
+    }
+
+    /// Whether a reply says which request it answers.
+    pub(super) fn has_ids(&self) -> bool {
+        self.framing == Framing::Mbap && !self.lax_ids
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    /// For the reply to begin.
+    pub timeout: Nanos,
+    pub retries: u8,
+    pub retry_writes: bool,
+    /// The least quiet time before and after each of the unit's transactions.
+    pub pause: Nanos,
+    /// Whether to fence after a lost reply. Without it, a late reply can be misattributed.
+    pub fence: bool,
+    /// The fences to use. With none, they are derived from the request.
+    pub fences: Vec<Arc<Request>>,
+    /// Whether a derived fence may read an address that the request does not.
+    pub roam: bool,
+    /// Exception codes that mean "not carried out; ask again".
+    pub busy_codes: Vec<u8>,
+    /// Whether the unit is taken offline, and probed, when it stops answering.
+    pub watched: bool,
+    /// Whether the unit is held at first contact and after each absence, until it is released.
+    pub guarded: bool,
+    /// Report a longer time than this between two of its replies.
+    pub watchdog: Option<Nanos>,
+    /// How many records the unit gives before its scans end.
+    pub quota: Option<u64>,
+}
+
+impl Default for Policy {
+    fn default() -> Policy {
+        Policy {
+            timeout: 500 * MILLISECOND,
+            retries: 1,
+            retry_writes: false,
+            pause: 0,
+            fence: true,
+            fences: Vec::new(),
+            roam: true,
+            busy_codes: vec![6],
+            watched: false,
+            guarded: false,
+            watchdog: None,
+            quota: None,
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! A request knows its reply. This is the seam between the protocols and the line: the line asks
+//! only what is here, and never looks inside a frame.
+
+use crate::fault::invalid;
+use crate::framing::Frame;
+use crate::modbus::{self, EXCEPTION, MAX_PDU};
+use crate::{Fault, Invalid, nudam, pclink};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Reply {
+    /// A broadcast.
+    None,
+    Modbus(modbus::Shape),
+    Nudam(nudam::Pattern),
+    Pclink(pclink::Shape),
+    /// So many bytes, with no framing either way.
+    Bare(usize),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Request {
+    pub(crate) unit: u8,
+    /// A Modbus PDU, or a command's text.
+    pub(crate) body: Box<[u8]>,
+    pub(crate) checksum: bool,
+    pub(crate) reply: Reply,
+    write: bool,
+}
+
+/// What a frame is to a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Answer,
+    Refusal(Fault),
+    /// Its sum check fails.
+    Damaged,
+    /// From the right unit, but not the reply.
+    Mismatch,
+    Unrelated,
+}
+
+impl Request {
+    pub fn modbus(unit: u8, pdu: &[u8]) -> Result<Request, Invalid> {
+        let raw = Request::modbus_raw(unit, pdu)?;
+        let (shape, write) = modbus::examine(pdu)?;
+        Ok(Request { reply: Reply::Modbus(shape), write, ..raw })
+    }
+
+    /// Any function, with a reply of any length. What it does is unknown, so it counts as a write.
+    pub fn modbus_raw(unit: u8, pdu: &[u8]) -> Result<Request, Invalid> {
+        if pdu.len() > MAX_PDU || !matches!(pdu.first(), Some(1..EXCEPTION)) {
+            return invalid!("a PDU is a function code from 1 to 127 and at most 252 bytes");
+        }
+        let reply = Reply::Modbus(modbus::Shape::Raw);
+        Ok(Request { unit, body: pdu.into(), checksum: false, reply, write: true })
+    }
+
+    /// `text` runs from the leading code to before the checksum. A broadcast has no `reply`.
+    pub fn nudam(
+        unit: u8,
+        text: &str,
+        reply: Option<&str>,
+        checksum: bool,
+        write: bool,
+    ) -> Result<Request, Invalid> {
+        if text.len() < 3 || !nudam::is_text(text.as_bytes()) {
+            return invalid!("{text:?} is not a NuDAM command");
+        }
+        let reply = reply.map(nudam::Pattern::parse).transpose()?.map_or(Reply::None, Reply::Nudam);
+        Ok(Request { unit, body: text.as_bytes().into(), checksum, reply, write })
+    }
+
+    /// `text` is the command and its fields, as in `DRS,02,0001`.
+    pub fn pclink(unit: u8, text: &str, checksum: bool) -> Result<Request, Invalid> {
+        if unit > 99 {
+            return invalid!("unit {unit} does not fit PC-Link's two digits");
+        }
+        let (shape, write) = pclink::examine(text)?;
+        let reply = Reply::Pclink(shape);
+        Ok(Request { unit, body: text.as_bytes().into(), checksum, reply, write })
+    }
+
+    pub fn bare(frame: &[u8], reply_length: usize) -> Result<Request, Invalid> {
+        if ![frame.len(), reply_length].iter().all(|length| (1..=MAX_PDU).contains(length)) {
+            return invalid!("a bare frame and its reply are 1 to {MAX_PDU} bytes long");
+        }
+        let reply = Reply::Bare(reply_length);
+        Ok(Request { unit: 0, body: frame.into(), checksum: false, reply, write: false })
+    }
+
+    /// The same request, with no reply awaited.
+    pub fn into_broadcast(self) -> Request {
+        Request { reply: Reply::None, ..self }
+    }
+
+    pub fn unit(&self) -> u8 {
+        self.unit
+    }
+
+    pub fn is_write(&self) -> bool {
+        self.write
+    }
+
+    pub fn is_broadcast(&self) -> bool {
+        self.reply == Reply::None
+    }
+
+    /// The greatest length of the reply's payload.
+    pub fn payload_size(&self) -> usize {
+        match &self.reply {
+            Reply::None => 0,
+            Reply::Modbus(modbus::Shape::Data(size)) => usize::from(*size),
+            Reply::Modbus(modbus::Shape::Echo(size)) => usize::from(*size) - 1,
+            Reply::Modbus(_) => MAX_PDU - 1,
+            Reply::Nudam(pattern) => pattern.sizes().1,
+            Reply::Pclink(shape) => shape.sizes().1,
+            Reply::Bare(size) => *size,
+        }
+    }
+
+    /// Appends to `payload` if, and only if, the verdict is [`Verdict::Answer`].
+    pub fn judge(&self, frame: Frame<'_>, payload: &mut Vec<u8>) -> Verdict {
+        match &self.reply {
+            Reply::Modbus(shape) if frame.unit == self.unit => {
+                shape.judge(&self.body, frame.body, payload)
+            }
+            Reply::Nudam(pattern) => pattern.judge(self.unit, self.checksum, frame.body, payload),
+            Reply::Pclink(shape) => shape.judge(self.unit, self.checksum, frame.body, payload),
+            Reply::Bare(size) if frame.body.len() == *size => {
+                payload.extend_from_slice(frame.body);
+                Verdict::Answer
+            }
+            Reply::Bare(_) => Verdict::Mismatch,
+            Reply::None | Reply::Modbus(_) => Verdict::Unrelated,
+        }
+    }
+
+    /// Whether the normal reply does not say which unit it is from.
+    pub(crate) fn is_anonymous(&self) -> bool {
+        matches!(&self.reply, Reply::Nudam(pattern) if !pattern.is_addressed())
+    }
+
+    /// Whether the normal reply is the request itself, and so looks like the adapter's echo.
+    pub(crate) fn is_mirrored(&self) -> bool {
+        match self.reply {
+            Reply::Modbus(modbus::Shape::Echo(size)) => usize::from(size) == self.body.len(),
+            Reply::Modbus(modbus::Shape::Raw) => true,
+            _ => false,
+        }
+    }
+
+    pub(crate) fn ends_by_silence(&self) -> bool {
+        matches!(self.reply, Reply::Modbus(modbus::Shape::Raw) | Reply::Bare(_))
+    }
+
+    /// Whether one unit's normal replies to the two could be taken for each other.
+    pub(crate) fn resembles(&self, other: &Request) -> bool {
+        use modbus::Shape::Data;
+        self.unit == other.unit
+            && match (&self.reply, &other.reply) {
+                (Reply::Modbus(Data(one)), Reply::Modbus(Data(two))) if one != two => false,
+                (Reply::Modbus(_), Reply::Modbus(_)) => self.body[0] == other.body[0],
+                (one, two) => one == two,
+            }
+    }
+
+    /// Whether `frame` could be the reply to this request, or to one that resembles it.
+    pub(crate) fn explains(&self, frame: Frame<'_>) -> bool {
+        match self.reply {
+            Reply::Modbus(_) => self.may_begin(frame.unit, frame.body),
+            _ => matches!(self.judge(frame, &mut vec![]), Verdict::Answer | Verdict::Refusal(_)),
+        }
+    }
+
+    /// Whether a Modbus frame that begins like this could turn out to be the reply.
+    pub(crate) fn may_begin(&self, unit: u8, pdu: &[u8]) -> bool {
+        matches!(self.reply, Reply::Modbus(shape)
+            if unit == self.unit && shape.may_begin(self.body[0], pdu))
+    }
+
+    /// Harmless requests to the same unit, best first, whose replies may differ from this one's.
+    pub(crate) fn fences(&self, roam: bool) -> Vec<Request> {
+        let (unit, checksum) = (self.unit, self.checksum);
+        match self.reply {
+            Reply::Modbus(_) => modbus::fences(&self.body, roam)
+                .iter()
+                .filter_map(|pdu| Request::modbus(unit, pdu).ok())
+                .collect(),
+            Reply::Pclink(_) => pclink::fences(&self.body)
+                .iter()
+                .filter_map(|text| Request::pclink(unit, text, checksum).ok())
+                .collect(),
+            // Every model tells its configuration and its firmware, under its address.
+            Reply::Nudam(_) => [('2', "!{a}{h2}{h2}{h2}"), ('F', "!{a}{c}{c}.{t}")]
+                .iter()
+                .map(|(command, reply)| (format!("${unit:02X}{command}"), reply))
+                .filter_map(|(text, reply)| {
+                    Request::nudam(unit, &text, Some(reply), checksum, false).ok()
+                })
+                .collect(),
+            Reply::None | Reply::Bare(_) => Vec::new(),
+        }
+    }
+}
