@@ -1,8 +1,10 @@
 """The Rust core. Times are nanoseconds on the clock of `now()`."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any, final
 
+from kisanbus._bus.settings import Policy, Settings
 from kisanbus._results import Sample
 
 def now() -> int: ...
@@ -29,7 +31,7 @@ class Request:
     def nudam(
         unit: int, text: str, reply: str | None, *, checksum: bool = False, write: bool = False
     ) -> Request:
-        """`text` runs from the leading code to before the checksum. `reply` is None for a broadcast.
+        """`text` runs from the leading code to before the checksum. A broadcast has no `reply`.
 
         `reply` is a pattern of literal characters and these fields:
         `{a}` the unit's address, not captured; `{h1}` to `{h4}` that many hex digits, as one
@@ -67,7 +69,8 @@ class Codec:
 
     `type` is "coil" (a bit of a bit table), "bool", "u8" to "u64", "i8" to "i64", "f16" to "f64",
     "bcd16", "bcd32", "bcd64" or "string". `bit` and `bits` pick a field of an integer. `sentinels`
-    maps raw values to faults, and `labels` maps them to strings. Raises ValueError.
+    maps raw values to faults, and `labels` maps them to strings. Raw values under `below[0]`
+    take the scale `below[1]`. Raises ValueError.
     """
 
     def __new__(
@@ -79,6 +82,7 @@ class Codec:
         bits: int | None = None,
         length: int = 0,
         scale: tuple[int, int, int] | None = None,
+        below: tuple[int, tuple[int, int, int]] | None = None,
         sentinels: Sequence[tuple[int | float, str]] = (),
         labels: Sequence[tuple[int, str]] = (),
     ) -> Codec: ...
@@ -91,12 +95,16 @@ class Codec:
 
 # A run of values in a scan: the request's index, the first bit in its payload, how many values.
 _Part = tuple[int, int, int]
-# Name, codec, whether it is a list, its parts, a fixed fault, and the guards' codecs and parts.
-_Field = tuple[str, Codec, bool, Sequence[_Part], str | None, Sequence[tuple[Codec, _Part]]]
+# Name, codec, its count if it is a list, its parts, a fixed fault, and its guards.
+_Field = tuple[str, Codec, int | None, Sequence[_Part], str | None, Sequence[tuple[Codec, _Part]]]
 
 @final
 class Scan:
-    """The requests of one device, and the points that their replies hold."""
+    """The requests of one device, and the points that their replies hold.
+
+    A witness is a request's index, a register of its payload, and the value that it must have.
+    `divisible` gives a request's index and the time from which its refusal is reported.
+    """
 
     def __new__(
         cls,
@@ -108,6 +116,76 @@ class Scan:
         *,
         witnesses: Sequence[tuple[int, int, int]] = (),
         divisible: Sequence[tuple[int, int]] = (),
+        key: int = 0,
+        device_index: int = 0,
     ) -> Scan: ...
     def unpack(self, payloads: Sequence[bytes]) -> tuple[dict[str, Any], dict[str, str]]:
         """The values and the faults."""
+
+# Name, item format, items a row (0 for a single value), values, fault indexes.
+_Column = tuple[str, Any, int, bytes, bytes]
+# Times, device indexes, fault names, columns.
+_Block = tuple[bytes, bytes, list[str], list[_Column]]
+
+@final
+class Stream:
+    """A bounded queue of records. A take gives about `budget` bytes' worth, and if that was all."""
+
+    @property
+    def id(self) -> int: ...
+    @property
+    def dropped(self) -> int: ...
+    def samples(self, budget: int) -> tuple[list[Sample], bool]: ...
+    def columns(self, budget: int) -> tuple[list[_Block], bool]: ...
+
+# Number, online, scans, overruns, late scans, transactions, faults, replies, total and max latency.
+_UnitCounts = tuple[int, bool, int, int, int, int, list[tuple[str, int]], int, int, int]
+
+@final
+class Wire:
+    """Lines, by index. `kisanbus_protocol::line::Line` documents what each call does to one."""
+
+    def __new__(cls, lines: Sequence[Settings]) -> Wire: ...
+    def collect(self, rung: bool) -> list[tuple[Any, ...]]:
+        """The mail. `rung` says that the descriptor from `start` is readable."""
+
+    def stream(self, capacity: int) -> Stream: ...
+    def latest(self, key: int) -> Sample | None: ...
+    def counts(self, line: int) -> tuple[bool, int, int, int, int, int, list[_UnitCounts]]:
+        """Open, busy time, broadcasts, junk bytes, stray frames, gap violations, units."""
+
+    def set_policy(self, line: int, unit: int, policy: Policy) -> None: ...
+    def ask(self, line: int, ticket: int, request: Request) -> None: ...
+    def cancel(self, line: int, ticket: int) -> None: ...
+    def order(self, line: int, scan: Scan, period: int, first: int) -> int: ...
+    def replace(self, line: int, order: int, scan: Scan) -> None: ...
+    def hold(self, line: int, unit: int) -> None: ...
+    def release(self, line: int, unit: int, verified: int) -> None: ...
+    def feed(self, line: int, request: Request, period: int) -> None: ...
+    def lease(self, line: int, until: int) -> None: ...
+    def closed(self, line: int, patience: int) -> None: ...
+    def join(
+        self,
+        line: int,
+        ticket: int,
+        number: int,
+        broadcasts: Sequence[Request],
+        scans: Sequence[Scan],
+        expires: int,
+    ) -> bool: ...
+    def open_gates(self, lines: Sequence[int], ticket: int) -> tuple[datetime, list[int | None]]:
+        """The round's time, and when each line broadcast, if it did."""
+
+    # The native transport, which Windows lacks. `attach` takes the descriptor over.
+    def start(self) -> int: ...
+    def stop(self) -> None: ...
+    def attach(self, line: int, descriptor: int) -> None: ...
+    def detach(self, line: int) -> int | None: ...
+
+    # The portable transport.
+    def opened(self, line: int) -> None: ...
+    def receive(self, line: int, data: bytes) -> bool: ...
+    def advance(self, line: int) -> tuple[bytes, int | None]:
+        """What to send, and when to call again."""
+
+    def sent(self, line: int) -> None: ...

@@ -1,0 +1,114 @@
+//! Records as flat buffers, with no Python object for any value.
+
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use kisanbus_protocol::codec::{Value, Yields};
+use kisanbus_wire::Stamped;
+use pyo3::prelude::*;
+use pyo3::types::PyString;
+
+use crate::scan::{Field, Layout, layout_of};
+
+/// Name, item format, items a row (0 for a single value), values, fault indexes.
+type Column = (Py<PyString>, char, usize, Vec<u8>, Vec<u8>);
+/// Times, device indexes, fault names, columns.
+pub type Block = (Vec<u8>, Vec<u8>, Vec<String>, Vec<Column>);
+
+/// One block for each shape among the records, whose rows keep their order.
+pub fn blocks(py: Python<'_>, records: &[Arc<Stamped>]) -> Vec<Block> {
+    let mut shapes: BTreeMap<u64, Vec<&Stamped>> = BTreeMap::new();
+    for stamped in records {
+        shapes.entry(shape(py, layout_of(&stamped.record.scan))).or_default().push(stamped);
+    }
+    shapes.values().map(|rows| block(py, rows)).collect()
+}
+
+fn shape(py: Python<'_>, layout: &Layout) -> u64 {
+    *layout.shape.get_or_init(|| {
+        let mut hasher = DefaultHasher::new();
+        for field in &layout.fields {
+            let name = field.name.bind(py).to_string_lossy();
+            (name, item(field), field.is_list, field.count).hash(&mut hasher);
+        }
+        hasher.finish()
+    })
+}
+
+fn block(py: Python<'_>, rows: &[&Stamped]) -> Block {
+    let times = rows.iter().flat_map(|row| row.time.to_ne_bytes()).collect();
+    let layouts: Vec<_> = rows.iter().map(|row| layout_of(&row.record.scan)).collect();
+    let devices = layouts.iter().flat_map(|layout| layout.device_index.to_ne_bytes()).collect();
+    let mut names = vec![String::new()];
+    let columns = layouts[0].fields.iter().enumerate().map(|(index, first)| {
+        let (format, size) = item(first);
+        let row_size = size * first.count;
+        let mut values = Vec::with_capacity(rows.len() * row_size);
+        let mut faults = Vec::with_capacity(rows.len() * 2);
+        for (number, (row, layout)) in rows.iter().zip(&layouts).enumerate() {
+            let (field, record) = (&layout.fields[index], &row.record);
+            let fault = field.fault(record);
+            let fault =
+                fault.or_else(|| fill(field, &record.payload, &mut values).err().map(Into::into));
+            let code = fault.map_or(0, |fault| {
+                values.truncate(number * row_size);
+                let blank = if format == 'd' { f64::NAN.to_ne_bytes() } else { [0; 8] };
+                values.extend(blank.iter().cycle().take(row_size));
+                names.iter().position(|name| *name == fault).unwrap_or_else(|| {
+                    names.push(fault.into_owned());
+                    names.len() - 1
+                })
+            });
+            values.resize((number + 1) * row_size, 0);
+            faults.extend((code as u16).to_ne_bytes());
+        }
+        let width = if first.yields == Yields::Text {
+            row_size
+        } else {
+            first.count * usize::from(first.is_list)
+        };
+        (
+            first.name.clone_ref(py),
+            if first.yields == Yields::Text { 'B' } else { format },
+            width,
+            values,
+            faults,
+        )
+    });
+    let columns = columns.collect();
+    (times, devices, names, columns)
+}
+
+/// The `struct` format and the size of one value.
+fn item(field: &Field) -> (char, usize) {
+    match field.yields {
+        Yields::Bool => ('?', 1),
+        Yields::Register => ('H', 2),
+        Yields::Signed => ('q', 8),
+        Yields::Unsigned => ('Q', 8),
+        Yields::Float => ('d', 8),
+        Yields::Text => ('s', field.codec.bit_size() / 8),
+    }
+}
+
+fn fill<'a>(field: &'a Field, payload: &[u8], out: &mut Vec<u8>) -> Result<(), &'a str> {
+    if let Some(registers) = field.registers(payload) {
+        out.extend(registers.iter().flat_map(|&pair| u16::from_be_bytes(pair).to_ne_bytes()));
+        return Ok(());
+    }
+    for bit in field.places() {
+        match field.codec.unpack_unlabelled(payload, bit)? {
+            Value::Bool(flag) => out.push(flag.into()),
+            Value::Float(number) => out.extend(number.to_ne_bytes()),
+            Value::Integer(number) if field.yields == Yields::Register => {
+                out.extend((number as u16).to_ne_bytes());
+            }
+            Value::Integer(number) => out.extend((number as u64).to_ne_bytes()),
+            Value::Text(text) => {
+                out.extend(text.bytes().chain(std::iter::repeat(0)).take(item(field).1));
+            }
+        }
+    }
+    Ok(())
+}

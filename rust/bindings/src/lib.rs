@@ -1,0 +1,39 @@
+//! `kisanbus._core`. Narrow and batched: `python/kisanbus/_core.pyi` describes it.
+
+mod codec;
+mod columns;
+mod mail;
+mod request;
+mod scan;
+mod settings;
+mod site_file;
+mod stream;
+mod wire;
+
+use kisanbus_protocol::{Invalid, Timing};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+fn value_error(invalid: Invalid) -> PyErr {
+    PyValueError::new_err(invalid.0)
+}
+
+#[pyfunction]
+fn now() -> u64 {
+    kisanbus_wire::now()
+}
+
+#[pyfunction]
+fn silences(baud: u32, character_bits: u8) -> (u64, u64, u64) {
+    let timing = Timing::serial(baud, character_bits);
+    (timing.character, timing.t15, timing.t35)
+}
+
+#[pymodule]
+mod _core {
+    #[pymodule_export]
+    use super::{
+        codec::Codec, now, request::Request, scan::Scan, silences, site_file::parse_toml,
+        stream::Stream, wire::Wire,
+    };
+}

@@ -1,0 +1,88 @@
+use std::sync::Arc;
+
+use kisanbus_protocol as protocol;
+use pyo3::IntoPyObjectExt;
+use pyo3::prelude::*;
+
+use crate::settings::framing;
+use crate::value_error;
+
+#[pyclass(frozen, eq, hash, module = "kisanbus._core")]
+#[derive(PartialEq, Eq, Hash)]
+pub struct Request(pub Arc<protocol::Request>);
+
+fn wrap(made: Result<protocol::Request, protocol::Invalid>) -> PyResult<Request> {
+    made.map(|request| Request(Arc::new(request))).map_err(value_error)
+}
+
+pub fn unwrap_all(requests: &[Py<Request>]) -> Vec<Arc<protocol::Request>> {
+    requests.iter().map(|request| request.get().0.clone()).collect()
+}
+
+#[pymethods]
+impl Request {
+    #[staticmethod]
+    #[pyo3(signature = (unit, pdu, *, raw = false, broadcast = false))]
+    fn modbus(unit: u8, pdu: &[u8], raw: bool, broadcast: bool) -> PyResult<Request> {
+        let make = if raw { protocol::Request::modbus_raw } else { protocol::Request::modbus };
+        wrap(
+            make(unit, pdu)
+                .map(|request| if broadcast { request.into_broadcast() } else { request }),
+        )
+    }
+
+    #[staticmethod]
+    #[pyo3(signature = (unit, text, reply, *, checksum = false, write = false))]
+    fn nudam(
+        unit: u8,
+        text: &str,
+        reply: Option<&str>,
+        checksum: bool,
+        write: bool,
+    ) -> PyResult<Request> {
+        wrap(protocol::Request::nudam(unit, text, reply, checksum, write))
+    }
+
+    #[staticmethod]
+    #[pyo3(signature = (unit, text, *, checksum))]
+    fn pclink(unit: u8, text: &str, checksum: bool) -> PyResult<Request> {
+        wrap(protocol::Request::pclink(unit, text, checksum))
+    }
+
+    #[staticmethod]
+    fn bare(frame: &[u8], reply_length: usize) -> PyResult<Request> {
+        wrap(protocol::Request::bare(frame, reply_length))
+    }
+
+    #[getter]
+    fn unit(&self) -> u8 {
+        self.0.unit()
+    }
+
+    #[getter]
+    fn is_write(&self) -> bool {
+        self.0.is_write()
+    }
+
+    #[getter]
+    fn is_broadcast(&self) -> bool {
+        self.0.is_broadcast()
+    }
+
+    fn frame(&self, protocol: &str) -> PyResult<Vec<u8>> {
+        let mut frame = Vec::new();
+        framing(protocol)?.encode(&self.0, 0, &mut frame);
+        Ok(frame)
+    }
+
+    fn reply_size(&self, protocol: &str) -> PyResult<usize> {
+        Ok(framing(protocol)?.reply_size(&self.0))
+    }
+
+    fn accept(&self, py: Python<'_>, protocol: &str, received: &[u8]) -> PyResult<Py<PyAny>> {
+        match framing(protocol)?.accept(&self.0, received) {
+            Ok(payload) => payload.into_py_any(py),
+            Err(fault) => fault.to_string().into_py_any(py),
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Runs lines: one thread for every port and timer, and an outbox for what they produce.
+//!
+//! Each line has a lock of its own. The thread takes it to serve the port, and a caller takes it
+//! to hand the line work, which then goes out at once from the caller's thread. Locks are taken in
+//! one order: line, then outbox or timers.
+//!
+//! A line with no port attached is driven by the caller instead. On Windows all lines are.
+
+#![forbid(unsafe_code)]
+
+#[cfg(unix)]
+mod alarm;
+mod clock;
+mod outbox;
+#[cfg(unix)]
+mod port;
+#[cfg(unix)]
+mod thread;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub use clock::{now, wall_time};
+use kisanbus_protocol::Nanos;
+use kisanbus_protocol::line::Line;
+pub use outbox::{Mail, Outbox, Stamped};
+
+struct Slot {
+    line: Line,
+    /// Whether the thread keeps this line's time.
+    #[cfg(unix)]
+    native: bool,
+    #[cfg(unix)]
+    port: Option<port::Port>,
+    /// The time at which the thread will look at the line. It may be earlier than needed.
+    #[cfg(unix)]
+    armed: Nanos,
+}
+
+pub struct Wire {
+    slots: Box<[Mutex<Slot>]>,
+    outbox: Mutex<Outbox>,
+    #[cfg(unix)]
+    thread: std::sync::OnceLock<thread::Thread>,
+}
+
+/// A panic is reported through the outbox, and must not spread to whoever cleans up after it.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Wire {
+    /// Each line comes with whether it is native.
+    pub fn new(lines: impl IntoIterator<Item = (Line, bool)>) -> Arc<Wire> {
+        let slots = lines.into_iter().map(|(line, _native)| {
+            Mutex::new(Slot {
+                line,
+                #[cfg(unix)]
+                native: _native,
+                #[cfg(unix)]
+                port: None,
+                #[cfg(unix)]
+                armed: kisanbus_protocol::NEVER,
+            })
+        });
+        Arc::new(Wire {
+            slots: slots.collect(),
+            outbox: Mutex::default(),
+            #[cfg(unix)]
+            thread: std::sync::OnceLock::new(),
+        })
+    }
+
+    pub fn line_count(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn outbox(&self) -> MutexGuard<'_, Outbox> {
+        lock(&self.outbox)
+    }
+
+    pub fn inspect<T>(&self, index: usize, look: impl FnOnce(&mut Line) -> T) -> T {
+        look(&mut lock(&self.slots[index]).line)
+    }
+
+    /// Acts on a line. If it is native, whatever that makes due is done before this returns.
+    pub fn act<T>(&self, index: usize, action: impl FnOnce(&mut Line, Nanos) -> T) -> T {
+        let mut slot = lock(&self.slots[index]);
+        let result = action(&mut slot.line, now());
+        self.follow_up(index, &mut slot);
+        result
+    }
+
+    /// Acts on several lines, and sends what they have to send with as little between as can be.
+    pub fn act_on_all<T>(
+        &self,
+        indexes: &[usize],
+        mut action: impl FnMut(&mut Line, Nanos) -> T,
+    ) -> Vec<T> {
+        let act = |&index: &usize| {
+            let mut slot = lock(&self.slots[index]);
+            let result = action(&mut slot.line, now());
+            #[cfg(unix)]
+            if let Some(thread) = self.thread.get().filter(|_| slot.native) {
+                thread.serve_quietly(self, index, &mut slot);
+            }
+            self.post(index, &mut slot.line);
+            result
+        };
+        let results = indexes.iter().map(act).collect();
+        #[cfg(unix)]
+        self.thread.get().inspect(|thread| thread.wake());
+        results
+    }
+
+    fn follow_up(&self, index: usize, slot: &mut Slot) {
+        #[cfg(unix)]
+        if let Some(thread) = self.thread.get().filter(|_| slot.native) {
+            return thread.serve_for_caller(self, index, slot);
+        }
+        self.post(index, &mut slot.line);
+    }
+
+    fn post(&self, index: usize, line: &mut Line) {
+        if !(line.records.is_empty() && line.notices.is_empty()) {
+            self.outbox().post(index, line);
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! What the lines have produced and the application has not yet taken.
+//!
+//! Records stay as raw bytes until they are taken. Each stream of them is bounded, and loses its
+//! oldest when it is full.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use kisanbus_protocol::line::{Line, Notice, Record};
+use kisanbus_protocol::{MILLISECOND, NEVER, Nanos};
+
+use crate::wall_time;
+
+/// Under load, records wake the application at most this often. Other mail wakes it at once.
+const BATCH_TIME: Nanos = 4 * MILLISECOND;
+/// Traced frames are dropped while this much mail is waiting.
+const MOST_MAIL: usize = 1 << 16;
+
+/// What a record costs to hand over, beside its payload, in bytes of payload.
+const RECORD_COST: usize = 128;
+
+/// A stream is also full when its payloads come to this much for each record of its capacity.
+const BYTES_A_RECORD: usize = 2048;
+
+pub struct Stamped {
+    pub record: Record,
+    /// Nanoseconds since 1970.
+    pub time: i64,
+}
+
+pub enum Mail {
+    Notice(usize, Notice),
+    /// A line's port has failed, with this `errno`, or 0 if the peer closed it.
+    Lost(usize, i32),
+    Readout(Arc<Stamped>),
+    /// A stream that was drained has records again.
+    Ready(usize),
+    /// The thread has ended, for this reason.
+    Crashed(String),
+}
+
+struct Stream {
+    records: VecDeque<Arc<Stamped>>,
+    capacity: usize,
+    bytes: usize,
+    drained: bool,
+    dropped: u64,
+}
+
+#[derive(Default)]
+pub struct Outbox {
+    mail: Vec<Mail>,
+    streams: Vec<Option<Stream>>,
+    /// By scan key.
+    latest: Vec<Option<Arc<Stamped>>>,
+    urgent: bool,
+    /// The application has been woken, and has not yet collected.
+    rung: bool,
+    rung_at: Nanos,
+}
+
+impl Outbox {
+    pub(crate) fn post(&mut self, index: usize, line: &mut Line) {
+        for record in line.records.drain(..) {
+            let (round, key) = (record.round, record.scan.key);
+            let time = round.and_then(|round| round.time).unwrap_or_else(|| wall_time(record.at));
+            let stamped = Arc::new(Stamped { record, time });
+            if let Some(round) = round {
+                self.send(Mail::Readout(stamped.clone()));
+                if round.surplus {
+                    continue;
+                }
+            }
+            for (id, stream) in self.streams.iter_mut().enumerate() {
+                let Some(stream) = stream else { continue };
+                stream.bytes += stamped.record.payload.len();
+                while (stream.records.len() >= stream.capacity
+                    || stream.bytes > stream.capacity.saturating_mul(BYTES_A_RECORD))
+                    && let Some(oldest) = stream.records.pop_front()
+                {
+                    stream.bytes -= oldest.record.payload.len();
+                    stream.dropped += 1;
+                }
+                stream.records.push_back(stamped.clone());
+                if std::mem::take(&mut stream.drained) {
+                    self.mail.push(Mail::Ready(id));
+                }
+            }
+            if self.latest.len() <= key {
+                self.latest.resize(key + 1, None);
+            }
+            self.latest[key] = Some(stamped);
+        }
+        for notice in line.notices.drain(..) {
+            if self.mail.len() < MOST_MAIL || !matches!(notice, Notice::Trace { .. }) {
+                self.send(Mail::Notice(index, notice));
+            }
+        }
+    }
+
+    pub(crate) fn send(&mut self, mail: Mail) {
+        self.mail.push(mail);
+        self.urgent = true;
+    }
+
+    /// Whether to wake the application now, and otherwise when to ask again.
+    pub fn ring(&mut self, now: Nanos) -> Result<(), Nanos> {
+        if self.rung || self.mail.is_empty() {
+            return Err(NEVER);
+        }
+        if !self.urgent && now < self.rung_at + BATCH_TIME {
+            return Err(self.rung_at + BATCH_TIME);
+        }
+        (self.rung, self.rung_at) = (true, now);
+        Ok(())
+    }
+
+    pub fn collect(&mut self) -> Vec<Mail> {
+        (self.rung, self.urgent) = (false, false);
+        std::mem::take(&mut self.mail)
+    }
+
+    pub fn open_stream(&mut self, capacity: usize) -> usize {
+        let id = self.streams.iter().position(Option::is_none).unwrap_or_else(|| {
+            self.streams.push(None);
+            self.streams.len() - 1
+        });
+        let records = VecDeque::new();
+        self.streams[id] = Some(Stream { records, capacity, bytes: 0, drained: false, dropped: 0 });
+        id
+    }
+
+    pub fn close_stream(&mut self, id: usize) {
+        self.streams.get_mut(id).map(Option::take);
+    }
+
+    /// Records worth about `budget` bytes of payload, and whether those were all. If they were,
+    /// [`Mail::Ready`] says when there are more.
+    pub fn take(&mut self, id: usize, budget: usize) -> (Vec<Arc<Stamped>>, bool) {
+        let Some(Some(stream)) = self.streams.get_mut(id) else { return (Vec::new(), true) };
+        let (mut taken, mut spent) = (Vec::new(), 0);
+        while spent < budget
+            && let Some(stamped) = stream.records.pop_front()
+        {
+            spent += RECORD_COST + stamped.record.payload.len();
+            stream.bytes -= stamped.record.payload.len();
+            taken.push(stamped);
+        }
+        stream.drained = stream.records.is_empty();
+        (taken, stream.drained)
+    }
+
+    pub fn dropped(&self, id: usize) -> u64 {
+        self.streams.get(id).and_then(Option::as_ref).map_or(0, |stream| stream.dropped)
+    }
+
+    pub fn latest(&self, key: usize) -> Option<Arc<Stamped>> {
+        self.latest.get(key)?.clone()
+    }
+}

@@ -1,0 +1,247 @@
+//! The wire thread, and the calls that only a native line has.
+
+use std::collections::BTreeSet;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+
+use kisanbus_protocol::{NEVER, Nanos, SECOND};
+use mio::unix::{SourceFd, pipe};
+use mio::{Events, Interest, Poll, Registry, Token, Waker};
+
+use crate::alarm::Alarm;
+use crate::port::{BUFFER, Failure, Port};
+use crate::{Mail, Slot, Wire, lock, now};
+
+const WAKER: Token = Token(usize::MAX);
+const ALARM: Token = Token(usize::MAX - 1);
+/// How long work waits for a lost port to be reopened before it fails as offline.
+const REOPEN_PATIENCE: Nanos = SECOND;
+
+/// The descriptors, which go when the thread has ended.
+struct Kernel {
+    registry: Registry,
+    waker: Waker,
+    bell: pipe::Sender,
+    ear: pipe::Receiver,
+}
+
+pub(crate) struct Thread {
+    kernel: std::sync::RwLock<Option<Kernel>>,
+    /// Lines whose times a caller has brought forward: from, to, and which.
+    moved: Mutex<Vec<(Nanos, Nanos, usize)>>,
+    stopping: AtomicBool,
+    handle: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Thread {
+    fn with_kernel<T>(&self, call: impl FnOnce(&Kernel) -> io::Result<T>) -> io::Result<T> {
+        let kernel = self.kernel.read().map_err(|_| io::ErrorKind::Other)?;
+        call(kernel.as_ref().ok_or(io::ErrorKind::NotConnected)?)
+    }
+
+    /// Wakes the application if it is time to, and otherwise says when it will be.
+    fn ring(&self, wire: &Wire) -> Nanos {
+        let verdict = wire.outbox().ring(now());
+        verdict.err().unwrap_or_else(|| {
+            // A full pipe has woken its reader already.
+            let _ = self.with_kernel(|kernel| (&kernel.bell).write(&[0]));
+            NEVER
+        })
+    }
+
+    pub(crate) fn wake(&self) {
+        let _ = self.with_kernel(|kernel| kernel.waker.wake());
+    }
+
+    pub(crate) fn serve_for_caller(&self, wire: &Wire, index: usize, slot: &mut Slot) {
+        if self.serve_quietly(wire, index, slot) || self.ring(wire) != NEVER {
+            self.wake();
+        }
+    }
+
+    /// Serves a line from another thread, and says whether this one must be woken to learn of it.
+    pub(crate) fn serve_quietly(&self, wire: &Wire, index: usize, slot: &mut Slot) -> bool {
+        let before = slot.armed;
+        self.serve(wire, index, slot);
+        if slot.armed != before {
+            lock(&self.moved).push((before, slot.armed, index));
+        }
+        slot.armed != before
+    }
+
+    /// Advances a line, sends what it has to send, and brings its time forward if need be.
+    fn serve(&self, wire: &Wire, index: usize, slot: &mut Slot) {
+        let mut next = slot.line.advance(now());
+        if let Some(port) = &slot.port
+            && !slot.line.outgoing().is_empty()
+        {
+            match port.write(slot.line.outgoing()) {
+                Ok(()) => slot.line.sent(now()),
+                Err(failure) => {
+                    self.fail(wire, index, slot, failure);
+                    next = slot.line.advance(now());
+                }
+            }
+        }
+        let rest = slot.port.as_ref().filter(|port| !port.failed).map_or(NEVER, Port::rests_until);
+        slot.armed = slot.armed.min(next).min(rest);
+        wire.post(index, &mut slot.line);
+    }
+
+    fn read(&self, wire: &Wire, index: usize, slot: &mut Slot, buffer: &mut [u8], closing: bool) {
+        if let Some(port) = slot.port.as_mut().filter(|port| !port.failed)
+            && let Err(failure) = port.read(&mut slot.line, buffer, now(), closing)
+        {
+            self.fail(wire, index, slot, failure);
+        }
+    }
+
+    fn fail(&self, wire: &Wire, index: usize, slot: &mut Slot, failure: Failure) {
+        self.forget(slot, now() + REOPEN_PATIENCE);
+        wire.post(index, &mut slot.line);
+        wire.outbox().send(Mail::Lost(index, failure));
+    }
+
+    fn forget(&self, slot: &mut Slot, patience: Nanos) {
+        if let Some(port) = slot.port.as_mut().filter(|port| !port.failed) {
+            port.failed = true;
+            let source = &mut SourceFd(&port.fd.as_raw_fd());
+            let _ = self.with_kernel(|kernel| kernel.registry.deregister(source));
+            slot.line.closed(now(), patience);
+        }
+    }
+
+    fn run(&self, wire: &Wire, mut poll: Poll, mut alarm: Alarm) -> io::Result<()> {
+        let mut events = Events::with_capacity(256);
+        let mut buffer = vec![0; BUFFER];
+        let mut times = BTreeSet::new();
+        let rearm = |times: &mut BTreeSet<(Nanos, usize)>, from: Nanos, to: Nanos, index| {
+            if from != to {
+                times.remove(&(from, index));
+                times.extend((to != NEVER).then_some((to, index)));
+            }
+        };
+        loop {
+            let ring_at = self.ring(wire);
+            let next = times.first().map_or(NEVER, |first: &(Nanos, usize)| first.0);
+            match poll.poll(&mut events, alarm.set(now(), next.min(ring_at))?) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                result => result?,
+            }
+            for event in &events {
+                match event.token() {
+                    ALARM => {}
+                    WAKER if self.stopping.load(Ordering::Acquire) => return Ok(()),
+                    WAKER => {
+                        for (from, to, index) in std::mem::take(&mut *lock(&self.moved)) {
+                            rearm(&mut times, from, to, index);
+                        }
+                    }
+                    Token(index) => {
+                        let slot = &mut *lock(&wire.slots[index]);
+                        let (before, closing) =
+                            (slot.armed, event.is_read_closed() || event.is_error());
+                        self.read(wire, index, slot, &mut buffer, closing);
+                        self.serve(wire, index, slot);
+                        rearm(&mut times, before, slot.armed, index);
+                    }
+                }
+            }
+            let time = now();
+            while let Some(&(armed, index)) = times.first().filter(|first| first.0 <= time) {
+                times.pop_first();
+                let slot = &mut *lock(&wire.slots[index]);
+                if slot.armed != armed {
+                    continue;
+                }
+                slot.armed = NEVER;
+                // A reply that is waiting unread, because this thread was held up, is no timeout.
+                let resting = slot.port.as_ref().is_some_and(|port| port.rests_until() != NEVER);
+                if resting || slot.line.is_listening() {
+                    self.read(wire, index, slot, &mut buffer, resting);
+                }
+                self.serve(wire, index, slot);
+                rearm(&mut times, NEVER, slot.armed, index);
+            }
+        }
+    }
+}
+
+impl Wire {
+    /// Starts the thread, and gives the descriptor that becomes readable when there is mail.
+    pub fn start(self: &Arc<Wire>) -> io::Result<RawFd> {
+        let poll = Poll::new()?;
+        let alarm = Alarm::new(poll.registry(), ALARM)?;
+        let (bell, ear) = pipe::new()?;
+        let (registry, waker) = (poll.registry().try_clone()?, Waker::new(poll.registry(), WAKER)?);
+        let descriptor = ear.as_raw_fd();
+        let thread = Thread {
+            kernel: Some(Kernel { registry, waker, bell, ear }).into(),
+            moved: Mutex::default(),
+            stopping: AtomicBool::new(false),
+            handle: Mutex::default(),
+        };
+        self.thread.set(thread).map_err(|_| io::ErrorKind::AlreadyExists)?;
+        let wire = self.clone();
+        let handle = std::thread::Builder::new().name("kisanbus-wire".into()).spawn(move || {
+            let Some(thread) = wire.thread.get() else { return };
+            let reason = match catch_unwind(AssertUnwindSafe(|| thread.run(&wire, poll, alarm))) {
+                Ok(Ok(())) => return,
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => "it panicked".into(),
+            };
+            wire.outbox().send(Mail::Crashed(reason));
+            thread.ring(&wire);
+        })?;
+        *lock(&self.running()?.handle) = Some(handle);
+        (0..self.line_count()).for_each(|index| self.act(index, |_, _| ()));
+        Ok(descriptor)
+    }
+
+    /// Ends the thread and closes its descriptors. The ports are left to be detached.
+    pub fn stop(&self) {
+        let Some(thread) = self.thread.get() else { return };
+        thread.stopping.store(true, Ordering::Release);
+        thread.wake();
+        if let Some(handle) = lock(&thread.handle).take() {
+            let _ = handle.join();
+        }
+        if let Ok(mut kernel) = thread.kernel.write() {
+            *kernel = None;
+        }
+    }
+
+    /// Makes the descriptor unreadable again. Call it before collecting the mail.
+    pub fn hush_bell(&self) {
+        let _ =
+            self.running().and_then(|thread| thread.with_kernel(|k| (&k.ear).read(&mut [0; 64])));
+    }
+
+    /// Hands the line an open, non-blocking descriptor.
+    pub fn attach(&self, index: usize, fd: OwnedFd) -> io::Result<()> {
+        let (thread, slot) = (self.running()?, &mut *lock(&self.slots[index]));
+        let source = &mut SourceFd(&fd.as_raw_fd());
+        thread.with_kernel(|k| k.registry.register(source, Token(index), Interest::READABLE))?;
+        slot.port = Some(Port::new(fd, slot.line.medium()));
+        slot.line.opened(now());
+        self.follow_up(index, slot);
+        Ok(())
+    }
+
+    /// Takes the line's descriptor back, for the caller to close.
+    pub fn detach(&self, index: usize) -> Option<OwnedFd> {
+        let (thread, slot) = (self.running().ok()?, &mut *lock(&self.slots[index]));
+        thread.forget(slot, now() + REOPEN_PATIENCE);
+        let port = slot.port.take();
+        self.follow_up(index, slot);
+        port.map(|port| port.fd)
+    }
+
+    fn running(&self) -> io::Result<&Thread> {
+        self.thread.get().ok_or(io::ErrorKind::NotConnected.into())
+    }
+}
