@@ -26,6 +26,8 @@ class Format(Struct, frozen=True, kw_only=True, cache_hash=True):
     length: int = 0
     scale: Fraction = Fraction(1)
     offset: Fraction = Fraction(0)
+    # (pivot, ratio): below the pivot, raw is first moved to `pivot + (raw - pivot) * ratio`.
+    knee: tuple[int, Fraction] | None = None
     sentinels: tuple[tuple[int | float, str], ...] = ()
     labels: tuple[tuple[int, str], ...] = ()
 
@@ -72,20 +74,28 @@ def exact(number: float) -> Fraction:
     return Fraction(repr(number))
 
 
-@lru_cache(maxsize=4096)
-def _codec(format: Format) -> _core.Codec:
-    scale, offset = format.scale, format.offset
+def _ratio(scale: Fraction, offset: Fraction) -> tuple[int, int, int]:
     divisor = lcm(scale.denominator, offset.denominator)
     ratio = int(scale * divisor), int(offset * divisor), divisor
     if max(map(abs, ratio)) >= 1 << 126:
         raise ValueError("the scale and offset are too large or too small to work with")
+    return ratio
+
+
+@lru_cache(maxsize=4096)
+def _codec(format: Format) -> _core.Codec:
+    scale, offset, below = format.scale, format.offset, None
+    if format.knee:
+        pivot, slope = format.knee
+        below = pivot, _ratio(scale * slope, offset + scale * pivot * (1 - slope))
     return _core.Codec(
         format.type,
         order=format.order,
         bit=format.bit,
         bits=format.bits,
         length=format.length,
-        scale=None if ratio == (1, 0, 1) else ratio,
+        scale=_ratio(scale, offset) if scale != 1 or offset or below else None,
+        below=below,
         sentinels=format.sentinels,
         labels=format.labels,
     )

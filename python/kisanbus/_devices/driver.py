@@ -108,6 +108,10 @@ class Driver:
         """Ask a device with a watchdog whether it has been reset or has tripped."""
         return []
 
+    def rescales(self, names: Sequence[str]) -> bool:
+        """Whether writing these may change how the device's values are to be unpacked."""
+        return self.needs_refresh
+
     def channel(self, name: str) -> Channel:
         if name not in self.channels:
             raise UsageError(

@@ -80,7 +80,7 @@ def adapt(channel: Channel, point: Point) -> Channel:
         raise ValueError(f"the model's {quote(channel.name)} cannot be written")
     scale, offset = _scaling(point.scale, point.offset, point.rescale)
     format = channel.format
-    if (scale, offset) != (1, 0):
+    if scale != 1 or offset:
         format = replace(format, scale=format.scale * scale, offset=format.offset * scale + offset)
         _ = format.codec
     low, high = (

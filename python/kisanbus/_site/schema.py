@@ -10,7 +10,7 @@ class _Table(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     pass
 
 
-class Point(_Table, kw_only=True, gc=False):
+class Point(_Table, frozen=True, kw_only=True, gc=False):
     """A named value: at an address, or taken from the device's model."""
 
     name: str
@@ -38,7 +38,7 @@ class Point(_Table, kw_only=True, gc=False):
     about: str | None = None
 
 
-class Block(_Table, kw_only=True):
+class Block(_Table, frozen=True, kw_only=True):
     """A run of addresses in one table."""
 
     table: str
@@ -46,14 +46,14 @@ class Block(_Table, kw_only=True):
     count: int = 1
 
 
-class Watchdog(_Table, kw_only=True):
+class Watchdog(_Table, frozen=True, kw_only=True):
     """A module's host watchdog: after `time` without the host, outputs take their `safe` values."""
 
     time: Duration
     safe: dict[str, bool | int | float] = {}
 
 
-class Device(_Table, kw_only=True):
+class Device(_Table, frozen=True, kw_only=True):
     """One unit on a bus, and what to read from it."""
 
     name: str
@@ -81,7 +81,7 @@ class Device(_Table, kw_only=True):
     fence: bool = True
 
 
-class Rs485(_Table, kw_only=True):
+class Rs485(_Table, frozen=True, kw_only=True):
     """The kernel's RS-485 mode, in which the driver switches the transmitter with RTS."""
 
     rts_on_send: bool = True
@@ -89,7 +89,7 @@ class Rs485(_Table, kw_only=True):
     delay_after: Duration = "0s"
 
 
-class Bus(_Table, kw_only=True):
+class Bus(_Table, frozen=True, kw_only=True):
     """One port and the devices behind it."""
 
     name: str
@@ -114,7 +114,7 @@ class Bus(_Table, kw_only=True):
     devices: list[Device] = field(default_factory=list, name="device")
 
 
-class Sync(_Table, kw_only=True):
+class Sync(_Table, frozen=True, kw_only=True):
     """Devices that one broadcast on each of their buses latches together."""
 
     name: str
@@ -122,7 +122,7 @@ class Sync(_Table, kw_only=True):
     every: Duration | None = None
 
 
-class Site(_Table, kw_only=True):
+class Site(_Table, frozen=True, kw_only=True):
     """Everything that one engine polls."""
 
     buses: list[Bus] = field(default_factory=list, name="bus")

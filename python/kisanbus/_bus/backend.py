@@ -1,0 +1,99 @@
+"""The few things for which anyio is too slow, or would leave a worker thread behind."""
+
+import asyncio
+import threading
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, Protocol, TypeVar
+
+import anyio
+
+T = TypeVar("T")
+
+
+class Future(Protocol):
+    """What is used of an asyncio future."""
+
+    def done(self) -> bool: ...
+    def set_result(self, result: Any, /) -> None: ...
+    def __await__(self) -> Any: ...
+
+
+class _EventFuture:
+    def __init__(self) -> None:
+        self._event = anyio.Event()
+        self._result: Any = None
+
+    def done(self) -> bool:
+        return self._event.is_set()
+
+    def set_result(self, result: Any, /) -> None:
+        self._result = result
+        self._event.set()
+
+    def __await__(self) -> Any:
+        yield from self._event.wait().__await__()
+        return self._result
+
+
+class Backend:
+    """The running event loop. `loop` is None under trio."""
+
+    def __init__(self) -> None:
+        native: Any = anyio.lowlevel.current_token().native_token
+        self.loop = native if isinstance(native, asyncio.AbstractEventLoop) else None
+        self.future: Callable[[], Future] = self.loop.create_future if self.loop else _EventFuture
+        self._call_soon = self.loop.call_soon_threadsafe if self.loop else native.run_sync_soon
+        self._threads = anyio.Semaphore(32)
+
+    def call_soon(self, callback: Callable[[], object]) -> None:
+        """From any thread. Nothing happens once the loop has ended."""
+        with suppress(RuntimeError):
+            self._call_soon(callback)
+
+    async def watch(self, descriptor: int, callback: Callable[[], None]) -> None:
+        """Call `callback` whenever `descriptor` is readable, until cancelled."""
+        while self.loop is None:
+            await anyio.wait_readable(descriptor)
+            callback()
+        self.loop.add_reader(descriptor, callback)
+        try:
+            await anyio.sleep_forever()
+        finally:
+            self.loop.remove_reader(descriptor)
+
+    async def off_loop(self, call: Callable[[], T], *, abandon: bool = False) -> T:
+        """Run a blocking call on a thread that ends with it.
+
+        Once the call has begun, cancellation waits for it, unless `abandon` is set.
+        """
+        outcome: list[Callable[[], T]] = []
+        ended = anyio.Event()
+
+        def run() -> None:
+            try:
+                result = call()
+                outcome.append(lambda: result)
+            except BaseException as error:
+                outcome.append(_raiser(error))
+            self.call_soon(ended.set)
+
+        async with self._threads:
+            thread = threading.Thread(target=run, name="kisanbus-port", daemon=True)
+            thread.start()
+            with anyio.CancelScope(shield=not abandon):
+                await ended.wait()
+            thread.join()
+        return outcome.pop()()
+
+
+def _raiser(error: BaseException) -> Callable[[], Any]:
+    def throw() -> None:
+        raise error
+
+    return throw
+
+
+async def shielded(work: Awaitable[object]) -> None:
+    with anyio.CancelScope(shield=True):
+        await work

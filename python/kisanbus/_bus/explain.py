@@ -1,0 +1,72 @@
+"""Failures in words, each with its cure."""
+
+import errno
+import os
+import socket
+from collections.abc import Mapping
+
+from kisanbus._errors import BadReply, BusError, DeviceError, NoReply, OutcomeUnknown, PortError
+from kisanbus._site.ports import Port
+
+_DESCRIPTORS = (
+    "the process has run out of descriptors, and each bus needs one; raise the limit with "
+    "`ulimit -n`, LimitNOFILE= in a systemd unit, or resource.setrlimit"
+)
+_IN_USE = "another program holds it; stop that program (`fuser -v` on the port names it)"
+_SERIAL_CURES = {
+    errno.ENOENT: "there is no such port; is the adapter plugged in? See /dev/serial/by-id",
+    errno.EACCES: (
+        "permission denied; add the user to the port's group, "
+        "as in `sudo usermod -aG dialout $USER`, and log in again"
+    ),
+    errno.EBUSY: _IN_USE,
+    errno.EAGAIN: _IN_USE,
+    errno.EIO: "it has gone; is the adapter plugged in?",
+    errno.EMFILE: _DESCRIPTORS,
+}
+_NETWORK_CURES = {
+    errno.ECONNREFUSED: "connection refused; check the port number, and that the server is running",
+    errno.ETIMEDOUT: "no answer from the host; check its address, the cable and the firewall",
+    errno.EAGAIN: "the peer takes no more data",
+    errno.EMFILE: _DESCRIPTORS,
+}
+_FAULTS = {
+    "timeout": "no reply; check the unit, the wiring, the baud rate and the format",
+    "checksum": "the reply's checksum is wrong; check the baud rate, the format and the wiring",
+    "bad_reply": "what came back does not answer the request",
+    "noise": "the line is never silent; look for a second master or a babbling unit",
+    "refused": "the unit refused the command",
+    "offline": "the port was lost",
+}
+
+
+def port_failure(error: OSError, port: Port) -> str:
+    if isinstance(error, socket.gaierror):
+        return f"the host name cannot be resolved ({error.strerror})"
+    cures = _SERIAL_CURES if port.kind == "serial" else _NETWORK_CURES
+    return cures.get(error.errno or 0) or error.strerror or str(error)
+
+
+def port_loss(code: int, port: Port) -> str:
+    """`code` is an errno, or 0 where the other end closed."""
+    if code:
+        return port_failure(OSError(code, os.strerror(code)), port)
+    return _SERIAL_CURES[errno.EIO] if port.kind == "serial" else "the peer closed the connection"
+
+
+def fault_in_words(fault: str, exceptions: Mapping[int, str]) -> str:
+    kind, _, code = fault.partition(":")
+    if kind != "exception":
+        return _FAULTS.get(fault, fault)
+    return f"exception {code} ({exceptions.get(int(code), 'not a known code')})"
+
+
+def request_error(place: str, fault: str, in_doubt: bool, cause: str) -> BusError:
+    if in_doubt:
+        return OutcomeUnknown(
+            f"{place}: the write was sent and not confirmed, so its outcome is unknown: {cause}",
+            fault,
+        )
+    kinds = {"timeout": NoReply, "offline": PortError, "refused": DeviceError}
+    kind = DeviceError if fault.startswith("exception") else kinds.get(fault, BadReply)
+    return kind(f"{place}: {cause}", fault)

@@ -1,0 +1,168 @@
+"""One bus at run time: keeps its port open, and carries requests to the core."""
+
+import logging
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import anyio
+
+from kisanbus import _core
+from kisanbus._bus import explain
+from kisanbus._bus.backend import shielded
+from kisanbus._bus.network import connect
+from kisanbus._errors import UsageError, quote
+from kisanbus._site.ports import Port
+from kisanbus._site.schema import Bus
+
+if TYPE_CHECKING:
+    from kisanbus._bus.wire import Wire
+
+log = logging.getLogger("kisanbus")
+
+_FIRST_BACKOFF, _LONGEST_BACKOFF = 0.1, 2.0
+# A port that stays open this long was good, even if nothing was asked of it.
+_PROVEN_AFTER = 2.0
+
+
+class Line:
+    """A line on the native transport. `failure` says why the port is down, while it is."""
+
+    def __init__(self, wire: "Wire", index: int, bus: Bus, port: Port) -> None:
+        self.wire, self.core, self.index, self.bus, self.port = wire, wire.core, index, bus, port
+        self.failure: str | None = None
+        self.reconnects = 0
+        # Told of each change of `failure`, and of the core's notices about units.
+        self.on_change: Callable[[], None] = lambda: None
+        self.on_unit: Callable[..., None] = lambda *notice: None
+        self._answered = False
+        self._cause: str | None = None
+
+    def prepare(self) -> None:
+        """Called on the event loop, before `run`."""
+        self.tried = anyio.Event()
+        self._lost = anyio.Event()
+
+    def touch(self) -> None:
+        """Called after the core has been given work for this line."""
+
+    def send_now(self) -> None:
+        """Called when what the core has to send cannot wait for the loop."""
+
+    async def ask(self, place: str, exceptions: Mapping[int, str], request: _core.Request) -> bytes:
+        """Send `request` ahead of the polls, and give its reply's payload."""
+        wire = self.wire
+        if not wire.running:
+            raise UsageError(f"{place}: the bus is not open; use it inside its `async with` block")
+        ticket, future = next(wire.tickets), wire.backend.future()
+        wire.asks[ticket] = future
+        self.core.ask(self.index, ticket, request)
+        self.touch()
+        try:
+            result: bytes | tuple[str, bool] | None = await future
+        except BaseException:
+            wire.asks.pop(ticket, None)
+            self.core.cancel(self.index, ticket)
+            raise
+        if isinstance(result, bytes):
+            return result
+        fault, in_doubt = result or ("offline", request.is_write)
+        cause = explain.fault_in_words(fault, exceptions)
+        if fault == "offline":
+            cause = (self.failure or self._cause or cause) if result else "the bus has been closed"
+        raise explain.request_error(place, fault, in_doubt, cause)
+
+    def notice(self, kind: str, *details: Any) -> None:
+        if kind == "lost":
+            self._lose(explain.port_loss(details[0], self.port))
+        elif kind == "unresponsive":
+            self._lose(None)
+        elif kind == "answering":
+            self._answered = True
+            self._set_failure(None)
+        elif kind == "echo" and details[0]:
+            log.warning(
+                "bus %s: the adapter echoes requests; set echo = true", quote(self.bus.name)
+            )
+        elif kind == "echo":
+            log.warning(
+                "bus %s: the request's echo did not come; is echo = true right?",
+                quote(self.bus.name),
+            )
+        elif kind == "trace":
+            if self.wire.trace:
+                self.wire.trace(details[0], self.bus.name, *details[1:])
+        else:
+            self.on_unit(kind, *details)
+
+    async def run(self) -> None:
+        backoff = 0.0
+        while True:
+            self._lost, self._answered = anyio.Event(), False
+            began = anyio.current_time()
+            try:
+                await self._serve()
+            except OSError as error:
+                self._cause = explain.port_failure(error, self.port)
+                failure = f"cannot open {self.bus.port}: {self._cause}"
+            else:
+                self.reconnects += 1
+                # One that we closed ourselves, or that has served, is reopened at once.
+                if (
+                    not self._cause
+                    or self._answered
+                    or anyio.current_time() > began + _PROVEN_AFTER
+                ):
+                    log.debug(
+                        "bus %s: reopening: %s", quote(self.bus.name), self._cause or "silent"
+                    )
+                    backoff = 0.0
+                    continue
+                failure = f"lost {self.bus.port}: {self._cause}"
+            self._set_failure(failure)
+            self.core.closed(self.index, 0)
+            self.touch()
+            self.tried.set()
+            backoff = min(max(2 * backoff, _FIRST_BACKOFF), _LONGEST_BACKOFF)
+            await anyio.sleep(backoff)
+
+    async def _serve(self) -> None:
+        """Open the port, use it until it is lost, and close it. Opening raises OSError."""
+        backend = self.wire.backend
+        if self.port.kind == "serial":
+            from kisanbus._bus.serial_port import close_descriptor, open_descriptor
+
+            descriptor = await backend.off_loop(partial(open_descriptor, self.bus, self.port))
+        else:
+            descriptor = (await connect(backend, self.port)).detach()
+        self.core.attach(self.index, descriptor)
+        try:
+            await self._until_lost()
+        finally:
+            self.core.detach(self.index)
+            if self.port.kind == "serial":
+                await shielded(backend.off_loop(partial(close_descriptor, descriptor)))
+            else:
+                os.close(descriptor)
+
+    async def _until_lost(self) -> None:
+        self.tried.set()
+        if self.failure:
+            # A socket that opens proves little: UDP always does. So wait for a reply, or a while.
+            with anyio.move_on_after(0 if self.port.kind == "serial" else _PROVEN_AFTER):
+                await self._lost.wait()
+            if not self._lost.is_set():
+                self._set_failure(None)
+        await self._lost.wait()
+
+    def _lose(self, cause: str | None) -> None:
+        if not self._lost.is_set():
+            self._cause = cause
+            self._lost.set()
+
+    def _set_failure(self, failure: str | None) -> None:
+        changed = (failure is None) != (self.failure is None)
+        self.failure = failure
+        if changed:
+            self.on_change()

@@ -1,0 +1,110 @@
+"""The portable transport: the same state machine, with its port and its time kept by the loop."""
+
+from functools import partial
+
+import anyio
+
+from kisanbus import _core
+from kisanbus._bus import explain
+from kisanbus._bus.backend import shielded
+from kisanbus._bus.line import Line
+from kisanbus._bus.links import Link, SocketLink, serial_link
+from kisanbus._bus.network import connect
+from kisanbus._errors import UsageError, quote
+
+_REOPEN_PATIENCE = 1_000_000_000
+# A port that gives this much work with no reply to show is left alone for a while.
+_WORK_LIMIT, _READ_COST, _REST = 1 << 15, 1024, 0.02
+
+
+class PortableLine(Line):
+    _link: Link | None = None
+    _work = 0
+
+    def prepare(self) -> None:
+        if self.port.kind == "serial" and self.wire.backend.loop is None:
+            raise UsageError(
+                f"bus {quote(self.bus.name)}: {self.bus.port} is reached through pyserial-asyncio, "
+                "which needs asyncio; it cannot run under trio"
+            )
+        super().prepare()
+        self._woken = anyio.Event()
+
+    def touch(self) -> None:
+        self._woken.set()
+
+    def send_now(self) -> None:
+        self._advance()
+        self.touch()
+
+    async def run(self) -> None:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(self._keep_time)
+            await super().run()
+
+    async def _keep_time(self) -> None:
+        while True:
+            self._woken = anyio.Event()
+            # Read first, so that a reply that came while the loop was blocked is no timeout.
+            self._read()
+            wake_at = self._advance()
+            self.wire.deliver()
+            if self._work > _WORK_LIMIT:
+                self._work = 0
+                await anyio.sleep(_REST)
+                continue
+            delay = None if wake_at is None else max((wake_at - _core.now()) / 1e9, 0.001)
+            with anyio.move_on_after(delay):
+                await self._woken.wait()
+
+    def _read(self) -> None:
+        try:
+            while self._link and self._work <= _WORK_LIMIT and (data := self._link.read()):
+                answered = self.core.receive(self.index, data)
+                self._work = 0 if answered else self._work + len(data) + _READ_COST
+        except OSError as error:
+            self._fail(error)
+
+    def _advance(self) -> int | None:
+        outgoing, wake_at = self.core.advance(self.index)
+        if outgoing and self._link:
+            try:
+                self._link.write(outgoing)
+            except OSError as error:
+                self._fail(error)
+                return 0
+            self.core.sent(self.index)
+        return wake_at
+
+    def _fail(self, error: OSError) -> None:
+        self._let_go()
+        self._lose(explain.port_failure(error, self.port))
+
+    def _let_go(self) -> None:
+        if self._link:
+            self._link = None
+            self.core.closed(self.index, _REOPEN_PATIENCE)
+            self.touch()
+
+    async def _serve(self) -> None:
+        backend = self.wire.backend
+        if self.port.kind == "serial":
+            link = await backend.off_loop(self._open_serial)
+        else:
+            link = SocketLink(await connect(backend, self.port))
+        try:
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(partial(link.listen, self.touch))
+                self._link = link
+                self.core.opened(self.index)
+                self.touch()
+                await self._until_lost()
+                tasks.cancel_scope.cancel()
+        finally:
+            self._let_go()
+            await shielded(link.close())
+
+    def _open_serial(self) -> Link:
+        from kisanbus._bus.serial_port import open_serial
+
+        return serial_link(self.wire.backend, open_serial(self.bus, self.port))

@@ -1,0 +1,53 @@
+"""`kisanbus write`."""
+
+import argparse
+
+from kisanbus._cli.one_off import add_place, connected, driver_of
+from kisanbus._cli.options import integer
+from kisanbus._errors import UsageError, quote
+
+_SWITCHES = {"true": True, "on": True, "false": False, "off": False}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_place(parser, ("coil", "holding"))
+    parser.add_argument("values", metavar="VALUE", nargs="+", help="for consecutive addresses")
+    parser.add_argument(
+        "--multiple", action="store_true", help="use function 15 or 16 for a single value too"
+    )
+    parser.epilog = (
+        "A write is never repeated. Exit status 1 if the unit does not confirm it.\n\n"
+        "examples:\n"
+        "  kisanbus write /dev/ttyUSB0 coil 3 on --unit 7\n"
+        "  kisanbus write tcp://localhost:502 holding 10 21.5 --type i16 --scale 0.1"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    import anyio
+
+    driver = driver_of(args, len(args.values), write_multiple=args.multiple)
+    values = {
+        name: text if channel.format.type == "string" else _value(text)
+        for (name, channel), text in zip(driver.channels.items(), args.values, strict=True)
+    }
+    for name, value in values.items():
+        driver.prepare(driver.channel(name), value)
+
+    async def write() -> None:
+        async with connected(args, driver) as ask:
+            await driver.write(ask, values)
+
+    anyio.run(write)
+
+
+def _value(text: str) -> bool | int | float:
+    if text.lower() in _SWITCHES:
+        return _SWITCHES[text.lower()]
+    try:
+        return integer(text)
+    except argparse.ArgumentTypeError:
+        try:
+            return float(text)
+        except ValueError:
+            raise UsageError(f"{quote(text)} is not a number, on or off") from None

@@ -1,0 +1,52 @@
+"""A device of a running engine, as the application sees it."""
+
+from collections.abc import Mapping
+
+from kisanbus._engine.poller import Poller
+from kisanbus._results import PointInfo, Sample, Value
+
+
+class DeviceHandle:
+    """From `Engine.device`. Reads and writes go ahead of the polls, between two frames."""
+
+    def __init__(self, poller: Poller) -> None:
+        self._poller = poller
+
+    def __repr__(self) -> str:
+        return f"<DeviceHandle {self.name!r} on {self.bus!r}>"
+
+    @property
+    def name(self) -> str:
+        return self._poller.name
+
+    @property
+    def bus(self) -> str:
+        return self._poller.line.bus.name
+
+    @property
+    def latest(self) -> Sample | None:
+        """The last value or fault of every polled point, or None before the first scan."""
+        return self._poller.latest()
+
+    @property
+    def points(self) -> dict[str, PointInfo]:
+        """Every point and setting. Units that the device decides are right after first contact."""
+        return {
+            name: PointInfo(
+                name=name, units=c.units, about=c.about, polled=c.polled, writable=c.writable
+            )
+            for name, c in self._poller.driver.channels.items()
+        }
+
+    async def read(self, *names: str) -> dict[str, Value]:
+        """Read points or settings now; with no names, all that are polled. Raises BusError."""
+        channels = self._poller.driver.channels
+        return await self._poller.read(names or [name for name, c in channels.items() if c.polled])
+
+    async def write(self, values: Mapping[str, Value] | None = None, /, **named: Value) -> None:
+        """Write points or settings, in engineering units and in the order given.
+
+        Raises UsageError, with nothing written, if a value is out of range or read-only, and
+        OutcomeUnknown if a write was sent and not confirmed.
+        """
+        await self._poller.write({**(values or {}), **named})

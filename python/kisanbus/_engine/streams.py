@@ -1,0 +1,203 @@
+"""Bounded streams to the application. A full one loses its oldest, and counts it."""
+
+import logging
+import weakref
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+import anyio
+
+from kisanbus import _core
+from kisanbus._results import Columns, Sample
+
+if TYPE_CHECKING:
+    from kisanbus._core import _Block
+
+T = TypeVar("T")
+log = logging.getLogger("kisanbus")
+
+# Bytes of payload in one batch: about a millisecond of the loop's time.
+_SAMPLE_BUDGET = 1 << 15
+_COLUMN_BUDGET = 1 << 19
+_QUIET_SECONDS = 60.0
+
+
+class Streams:
+    """All of one engine's streams. Each lasts for as long as the application holds it."""
+
+    def __init__(self, core: _core.Wire, capacity: int) -> None:
+        self._core, self.capacity = core, capacity
+        # Keeps what comes before the application has asked for anything.
+        self._first: _core.Stream | None = core.stream(capacity)
+        self._taps: weakref.WeakValueDictionary[int, _Tap] = weakref.WeakValueDictionary()
+        self._sources: weakref.WeakSet[_Source] = weakref.WeakSet()
+        self._dropped = 0
+        self._quiet_until = 0
+        self.ended = False
+
+    @property
+    def dropped(self) -> int:
+        for tap in list(self._taps.values()):
+            tap.count_drops()
+        return self._dropped
+
+    def samples(self) -> "Stream[Sample]":
+        tap = self._tap()
+        return Stream(tap, lambda: tap.take(tap.stream.samples, _SAMPLE_BUDGET))
+
+    def batches(self) -> "Stream[list[Sample]]":
+        tap = self._tap()
+
+        def take() -> list[list[Sample]]:
+            batch = tap.take(tap.stream.samples, _SAMPLE_BUDGET)
+            return [batch] if batch else []
+
+        return Stream(tap, take)
+
+    def columns(self, devices: tuple[str, ...]) -> "Stream[Columns]":
+        tap = self._tap()
+        return Stream(
+            tap,
+            lambda: [_columns(b, devices) for b in tap.take(tap.stream.columns, _COLUMN_BUDGET)],
+        )
+
+    def ready(self, stream: int) -> None:
+        if tap := self._taps.get(stream):
+            tap.wake()
+
+    def end(self) -> None:
+        self.ended = True
+        for source in self._sources:
+            source.wake()
+
+    def drop(self, count: int) -> None:
+        self._dropped += count
+        if _core.now() >= self._quiet_until:
+            log.warning(
+                "a consumer is too slow, and its stream is losing its oldest items; "
+                "stats().dropped counts them"
+            )
+        self._quiet_until = _core.now() + int(_QUIET_SECONDS * 1e9)
+
+    def _tap(self) -> "_Tap":
+        stream, self._first = self._first or self._core.stream(self.capacity), None
+        tap = self._taps[stream.id] = _Tap(self, stream)
+        return tap
+
+
+class _Source:
+    """Something that can be waited on until it may have items."""
+
+    def __init__(self, streams: Streams) -> None:
+        self.streams = streams
+        self.ready = True
+        self._woken: anyio.Event | None = None
+        streams._sources.add(self)
+
+    def wake(self) -> None:
+        self.ready = True
+        if self._woken is not None:
+            self._woken.set()
+            self._woken = None
+
+    async def wait(self) -> None:
+        if self.ready or self.streams.ended:
+            await anyio.lowlevel.checkpoint()
+        else:
+            self._woken = woken = self._woken or anyio.Event()
+            await woken.wait()
+
+
+class _Tap(_Source):
+    def __init__(self, streams: Streams, stream: _core.Stream) -> None:
+        super().__init__(streams)
+        self.stream = stream
+        self._dropped = 0
+
+    def take(self, take: Callable[[int], tuple[list[T], bool]], budget: int) -> list[T]:
+        self.count_drops()
+        items, drained = take(budget)
+        self.ready = not drained
+        return items
+
+    def count_drops(self) -> None:
+        before, self._dropped = self._dropped, self.stream.dropped
+        if self._dropped > before:
+            self.streams.drop(self._dropped - before)
+
+
+class _Queue(_Source, Generic[T]):
+    def __init__(self, streams: Streams, items: Sequence[T] = ()) -> None:
+        super().__init__(streams)
+        self.items = deque(items, maxlen=min(streams.capacity, 4096))
+
+    def take(self) -> list[T]:
+        items = list(self.items)
+        self.items.clear()
+        self.ready = False
+        return items
+
+
+class Topic(Generic[T]):
+    """Items made in Python, for any number of streams. The first also gets the earlier ones."""
+
+    def __init__(self, streams: Streams) -> None:
+        self._streams = streams
+        self._early: deque[T] | None = deque(maxlen=256)
+        self._queues: weakref.WeakSet[_Queue[T]] = weakref.WeakSet()
+
+    def stream(self) -> "Stream[T]":
+        queue = _Queue(self._streams, self._early or ())
+        self._early = None
+        self._queues.add(queue)
+        return Stream(queue, queue.take)
+
+    def publish(self, item: T) -> None:
+        if self._early is not None:
+            self._early.append(item)
+        for queue in self._queues:
+            if len(queue.items) == queue.items.maxlen:
+                self._streams.drop(1)
+            queue.items.append(item)
+            queue.wake()
+
+
+class Stream(Generic[T]):
+    """An async iterator that loses nothing when a wait for its next item is cancelled."""
+
+    def __init__(self, source: _Source, take: Callable[[], list[T]]) -> None:
+        self._source, self._take = source, take
+        self._items: list[T] = []
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        while not self._items:
+            await self._source.wait()
+            if not self._items:
+                self._items = self._take()[::-1]
+                if not self._items and self._source.streams.ended:
+                    raise StopAsyncIteration
+        return self._items.pop()
+
+
+def _view(data: bytes, item: Any, shape: tuple[int, ...]) -> Any:
+    return memoryview(data).cast(item, shape)
+
+
+def _columns(block: "_Block", devices: tuple[str, ...]) -> Columns:
+    times, indexes, fault_names, columns = block
+    rows = len(times) // 8
+    return Columns(
+        devices=devices,
+        fault_names=tuple(fault_names),
+        time=memoryview(times).cast("q"),
+        device=memoryview(indexes).cast("I"),
+        values={
+            name: _view(data, item, (rows, width) if width else (rows,))
+            for name, item, width, data, _ in columns
+        },
+        fault={name: memoryview(faults).cast("H") for name, *_, faults in columns},
+    )

@@ -1,0 +1,136 @@
+"""Finds out why a device refuses a request: values it lacks, holes between them, or its size."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from kisanbus._devices.channel import BIT_TABLES, Ask
+from kisanbus._errors import DeviceError, NoReply
+from kisanbus._plan.costs import Costs
+from kisanbus._plan.limits import Limits
+from kisanbus._plan.reads import Read, size_limit
+from kisanbus._plan.spans import Span
+
+
+async def learn(ask: Ask, read: Read, limits: Limits, costs: Costs, *, silent: bool) -> Limits:
+    """`limits` with what a few smaller reads show. If `silent`, no reply counts as a refusal.
+
+    Nothing outside the refused request is read. Raises BusError if the device stops answering.
+    """
+    if read.table is None:
+        return limits
+    lesson = _Lesson(ask, read, read.table, costs, silent, size_limit(read.table, limits))
+    await lesson.join(await lesson.split(sorted(read.spans)))
+    table, tried = read.table, {(read.table, *span) for span in read.spans}
+    limits = replace(
+        limits,
+        missing=limits.missing - tried | {(table, *span) for span in lesson.missing},
+        barriers=tuple(sorted({*limits.barriers, *((table, at) for at in lesson.barriers)})),
+    )
+    return replace(limits, **{"max_bits" if table in BIT_TABLES else "max_registers": lesson.most})
+
+
+def describe(before: Limits, after: Limits) -> str:
+    """What has been learnt, in words."""
+    news = [
+        f"reads at most {getattr(after, key)} {what} at a time"
+        for key, what in (("max_registers", "registers"), ("max_bits", "bits"))
+        if getattr(after, key) != getattr(before, key)
+    ]
+    for words, places in (
+        ("has no {} {}", after.missing - before.missing),
+        ("now has {} {}", before.missing - after.missing),
+        ("refuses reads that run into {} {}", set(after.barriers) - set(before.barriers)),
+    ):
+        if places:
+            addresses = sorted(place[1] for place in places)
+            shown = ", ".join(map(str, addresses[:8])) + ", ..." * (len(addresses) > 8)
+            news.append(words.format(next(iter(places))[0], shown))
+    return " and ".join(news)
+
+
+class _Lesson:
+    def __init__(
+        self, ask: Ask, read: Read, table: str, costs: Costs, silent: bool, most: int
+    ) -> None:
+        self._ask, self._read, self._table, self._costs = ask, read, table, costs
+        self._silent = silent
+        self._largest = 0
+        self.most = most
+        self.missing: list[Span] = []
+        self.barriers: list[int] = []
+
+    async def split(self, spans: list[Span]) -> list[list[Span]]:
+        """The groups of `spans` that can be read, by halving those that cannot."""
+        if await self._can_read(spans):
+            return [spans]
+        if len(spans) > 1:
+            middle = len(spans) // 2
+            return await self.split(spans[:middle]) + await self.split(spans[middle:])
+        (first, end), step = spans[0], self._read.spans[spans[0]]
+        values = [(at, at + step) for at in range(first, end, step)]
+        # A list whose two ends exist may only be too long.
+        if (
+            len(values) > 1
+            and await self._can_read(values[:1])
+            and await self._can_read(values[-1:])
+        ):
+            fits = await self._longest(values, 1)
+            chunks = range(fits, len(values), fits)
+            if all([await self._can_read(values[at : at + fits]) for at in chunks]):
+                self.most = min(self.most, self._largest)
+                return []
+        self.missing.append(spans[0])
+        return []
+
+    async def join(self, groups: list[list[Span]]) -> None:
+        """Finds what keeps neighbouring groups apart."""
+        if self._read.scattered:
+            if len(groups) > 1 and not self.missing:
+                self.most = self._largest
+            return
+        joined = groups[0] if groups else []
+        for group in groups[1:]:
+            both = joined + group
+            if not await self._can_read([joined[-1], group[0]]):
+                self.barriers.append(group[0][0])
+                joined = group
+            elif both[-1][1] - both[0][0] > self.most:
+                joined = group
+            elif await self._can_read(both):
+                joined = both
+            else:
+                await self._longest(both, len(joined))
+                self.most = min(self.most, self._largest)
+                joined = group
+
+    async def _longest(self, spans: list[Span], known: int) -> int:
+        """How many of `spans` can be read together, given that `known` can and all cannot."""
+        refused = len(spans)
+        while refused - known > 1:
+            middle = (known + refused) // 2
+            if await self._can_read(spans[:middle]):
+                known = middle
+            else:
+                refused = middle
+        return known
+
+    async def _can_read(self, spans: Sequence[Span]) -> bool:
+        if self._read.scattered:
+            addresses = sorted({address for span in spans for address in range(*span)})
+            size, request = len(addresses), self._costs.scattered(addresses)
+        else:
+            size = max(end for _, end in spans) - spans[0][0]
+            request = self._costs.run(self._table, spans[0][0], size)
+        try:
+            await self._ask(request)
+        except DeviceError as error:
+            if error.code not in (2, 3):
+                raise
+            return False
+        except NoReply:
+            if not self._silent:
+                raise
+            return False
+        self._largest = max(self._largest, size)
+        return True

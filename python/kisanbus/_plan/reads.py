@@ -1,0 +1,240 @@
+"""From channels to requests, and to where in the replies each channel's values lie."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from kisanbus import _core
+from kisanbus._devices.channel import BIT_TABLES, Channel
+from kisanbus._errors import quote
+from kisanbus._plan.costs import Costs
+from kisanbus._plan.limits import Limits
+from kisanbus._plan.spans import Span, best_mix, best_runs
+
+if TYPE_CHECKING:
+    from kisanbus._core import _Field, _Part
+
+
+class Read(Struct, kw_only=True):
+    """One request. `table` is None where a model gave the request ready-made.
+
+    `spans` are what it is sent for, each with the width of one of its values. `addresses` are
+    what it reads: a run, unless it is `scattered`.
+    """
+
+    request: _core.Request
+    table: str | None = None
+    spans: dict[Span, int]
+    addresses: Sequence[int] = ()
+    scattered: bool = False
+
+    @property
+    def address(self) -> int:
+        return self.addresses[0]
+
+    @property
+    def count(self) -> int:
+        return len(self.addresses)
+
+
+class Plan(Struct, kw_only=True):
+    unit: int
+    reads: list[Read]
+    fields: "list[_Field]"
+
+    def scan(self, bus: str, device: str, **options: Any) -> _core.Scan:
+        requests = [read.request for read in self.reads]
+        return _core.Scan(bus, device, self.unit, requests, self.fields, **options)
+
+    def locate(self, channel: Channel) -> tuple[int, int] | None:
+        """The request, and the register of its payload, that happens to hold `channel`."""
+        for index, read in enumerate(self.reads):
+            if channel.request is not None:
+                if channel.request == read.request:
+                    return index, channel.address
+            elif read.table == channel.table and channel.address in read.addresses:
+                return index, read.addresses.index(channel.address)
+        return None
+
+
+def size_limit(table: str, limits: Limits) -> int:
+    return limits.max_bits if table in BIT_TABLES else limits.max_registers
+
+
+def plan_reads(channels: Sequence[Channel], limits: Limits, costs: Costs) -> Plan:
+    """The requests that read `channels` in the least wire time."""
+    wanted = [channel for channel in channels if channel.fault is None]
+    wanted += [guard for channel in wanted for guard in channel.guards]
+    groups = together_spans(wanted)
+    given: dict[_core.Request, int] = {}
+    tables: defaultdict[str, dict[Span, int]] = defaultdict(dict)
+    for channel in wanted:
+        if channel.request is not None:
+            given.setdefault(channel.request, len(given))
+        elif channel.together is not None:
+            first, end = groups[channel.together]
+            tables[channel.table][first, end] = end - first
+        else:
+            spans, width = tables[channel.table], channel.width
+            value = width // (channel.count or 1)
+            for span in _spans_of(channel, width, limits):
+                spans[span] = max(value, spans.get(span, 0))
+
+    reads = [Read(request=request, spans={}) for request in given]
+    # Each span's request, and the address that the start of that request's payload stands for.
+    homes: dict[str, dict[Span, tuple[int, int]]] = {}
+    for table, spans in tables.items():
+        home = homes.setdefault(table, {})
+        for read, origins in _plan_table(table, spans, limits, costs):
+            home.update((span, (len(reads), origin)) for span, origin in origins)
+            reads.append(read)
+
+    def parts(channel: Channel) -> "list[_Part]":
+        bits, count = (1 if channel.format.type == "coil" else 16), channel.count or 1
+        if channel.request is not None:
+            return [(given[channel.request], channel.address * bits, count)]
+        home = homes[channel.table]
+        if channel.together is not None:
+            index, origin = home[groups[channel.together]]
+            return [(index, (channel.address - origin) * bits, count)]
+        pieces = _spans_of(channel, channel.width, limits)
+        found: list[_Part] = []
+        for first, end in pieces:
+            index, origin = home[first, end]
+            bit = (first - origin) * bits
+            if found and found[-1][:2] == (index, bit - found[-1][2] * (end - first) * bits):
+                found[-1] = index, found[-1][1], found[-1][2] + 1
+            else:
+                found.append((index, bit, count // len(pieces)))
+        return found
+
+    fields: list[_Field] = [
+        (c.name, c.format.codec, c.count, (), c.fault, ())
+        if c.fault is not None
+        else (
+            c.name,
+            c.format.codec,
+            c.count,
+            parts(c),
+            None,
+            [(guard.format.codec, parts(guard)[0]) for guard in c.guards],
+        )
+        for c in channels
+    ]
+    return Plan(unit=costs.unit, reads=reads, fields=fields)
+
+
+def together_spans(channels: Iterable[Channel]) -> dict[str, Span]:
+    """The span of each group of channels that must come in one reply. Raises ValueError."""
+    spans: dict[str, Span] = {}
+    firsts: dict[str, Channel] = {}
+    for channel in channels:
+        if (name := channel.together) is not None and channel.request is None:
+            other = firsts.setdefault(name, channel)
+            if (other.table, other.every) != (channel.table, channel.every):
+                raise ValueError(
+                    f"{quote(other.name)} and {quote(channel.name)} are read together, "
+                    "so they need the same table and period"
+                )
+            first, end = spans.get(name, (channel.address, 0))
+            spans[name] = min(first, channel.address), max(end, channel.address + channel.width)
+    return spans
+
+
+def _spans_of(channel: Channel, width: int, limits: Limits) -> list[Span]:
+    """A list is read in one request if it fits in one, and otherwise value by value."""
+    first = channel.address
+    if channel.count is None or width <= size_limit(channel.table, limits):
+        return [(first, first + width)]
+    step = width // channel.count
+    return [(at, at + step) for at in range(first, first + width, step)]
+
+
+def _plan_table(
+    table: str, spans: dict[Span, int], limits: Limits, costs: Costs
+) -> Iterable[tuple[Read, list[tuple[Span, int]]]]:
+    is_forbidden = _Runs([run[1:] for run in limits.forbidden if run[0] == table])
+    barriers = sorted(address for name, address in limits.barriers if name == table)
+    # Spans of one kind may share a request: ordinary ones, missing ones, or one that is forbidden.
+    kinds: defaultdict[object, list[Span]] = defaultdict(list)
+    for span in sorted(spans, key=lambda span: (span[0], -span[1])):
+        kinds[span if is_forbidden(*span) else (table, *span) in limits.missing].append(span)
+
+    for kind, members in kinds.items():
+        outer: list[Span] = []
+        inner: list[list[Span]] = []
+        cuts = []
+        for span in members:
+            if outer and span[1] <= outer[-1][1]:
+                inner[-1].append(span)
+                continue
+            before, after = outer[-1] if outer else span
+            cut = after < span[0] and (not limits.bridge_gaps or is_forbidden(after, span[0]))
+            if barriers and kind is False:
+                cut = cut or bisect_right(barriers, before) != bisect_right(barriers, span[0])
+            cuts.append(cut)
+            outer.append(span)
+            inner.append([span])
+
+        runs, lists = _group(table, outer, cuts, size_limit(table, limits), costs)
+        for run in runs:
+            first, count = outer[run[0]][0], outer[run[-1]][1] - outer[run[0]][0]
+            held = {span: spans[span] for index in run for span in inner[index]}
+            request = costs.run(table, first, count)
+            read = Read(
+                request=request, table=table, spans=held, addresses=range(first, first + count)
+            )
+            yield read, [(span, first) for span in held]
+        for indexes in lists:
+            addresses: list[int] = []
+            origins = []
+            for index in indexes:
+                origins += [(span, outer[index][0] - len(addresses)) for span in inner[index]]
+                addresses += range(*outer[index])
+            read = Read(
+                request=costs.scattered(addresses),
+                table=table,
+                spans={span: spans[span] for span, _ in origins},
+                addresses=addresses,
+                scattered=True,
+            )
+            yield read, origins
+
+
+def _group(
+    table: str, spans: list[Span], cuts: list[bool], most: int, costs: Costs
+) -> tuple[list[range], list[list[int]]]:
+    if len(spans) == 1:
+        return [range(1)], []
+    step = 8 if table in BIT_TABLES else 1
+    run_cost, list_cost = _prices(replace(costs, unit=1), table, step)
+    if list_cost is None:
+        return best_runs(spans, cuts, most, *run_cost, step), []
+    return best_mix(spans, cuts, most, run_cost, list_cost)
+
+
+@lru_cache(maxsize=64)
+def _prices(costs: Costs, table: str, step: int) -> tuple[tuple[int, int], tuple[int, int] | None]:
+    run = costs.linear(costs.run(table, 0, step), costs.run(table, 0, 2 * step))
+    if costs.protocol != "pclink":
+        return run, None
+    return run, costs.linear(costs.scattered([0]), costs.scattered([0, 0]))
+
+
+class _Runs:
+    """Says whether any of some runs of addresses touches another."""
+
+    def __init__(self, runs: list[Span]) -> None:
+        runs.sort()
+        self._firsts = [first for first, _ in runs]
+        self._reaches = list(accumulate((end for _, end in runs), max))
+
+    def __call__(self, first: int, end: int) -> bool:
+        begun = bisect_right(self._firsts, end - 1)
+        return begun > 0 and self._reaches[begun - 1] > first

@@ -1,0 +1,222 @@
+"""What makes a site valid, whether it came from a file or from code. No port is touched."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from kisanbus._devices.driver import Driver
+from kisanbus._devices.select import driver_for
+from kisanbus._errors import SiteError, quote, suggest
+from kisanbus._plan.reads import size_limit, together_spans
+from kisanbus._site.durations import seconds
+from kisanbus._site.ports import Port, port_of
+from kisanbus._site.schema import Bus, Device, Duration, Rs485, Site, Sync
+
+_LONGEST_NAME = 200
+_DIALECTS = ("hstd", "hsum", "htl")
+
+
+class CheckedBus(Struct):
+    bus: Bus
+    port: Port
+    drivers: list[Driver]
+
+
+def check(site: Site, source: str | None = None) -> list[CheckedBus]:
+    """Raises SiteError, which names `source`, the place and the cause."""
+    try:
+        return _check_site(site)
+    except ValueError as error:
+        raise SiteError(f"{source}: {error}" if source else str(error)) from None
+
+
+def check_bus(bus: Bus) -> Port:
+    """The bus's own settings. Raises ValueError."""
+    port = port_of(bus)
+    _check_times(bus, "timeout", "turnaround", "broadcast_delay", "pause", "connect_pause")
+    _check_range("retries", bus.retries, 0, 100)
+    _check_range("pipeline", bus.pipeline, 1, 256)
+    if bus.pipeline > 1 and (port.protocol != "modbus-tcp" or port.kind == "serial"):
+        raise ValueError("pipeline needs transaction ids: modbus-tcp on a tcp:// or udp:// port")
+    if bus.pipeline > 1 and (bus.lax_ids or bus.echo or bus.baud):
+        raise ValueError("pipeline cannot go with lax_ids, echo or baud")
+    if bus.lax_ids and port.protocol != "modbus-tcp":
+        raise ValueError("lax_ids is for modbus-tcp, which alone has transaction ids")
+    if bus.rs485 and "://" in bus.port:
+        raise ValueError("rs485 is for a serial port of this machine")
+    if isinstance(bus.rs485, Rs485):
+        _check_times(bus.rs485, "delay_before", "delay_after")
+    return port
+
+
+def check_unit(unit: int, bus: Bus, port: Port) -> None:
+    """Raises ValueError."""
+    if port.family == "pclink":
+        _check_range("unit", unit, 1, 99)
+    elif port.protocol in ("nudam", "modbus-tcp"):
+        _check_range("unit", unit, 0, 255)
+    elif unit == 0:
+        raise ValueError("unit 0 is the broadcast address, which no device answers")
+    elif isinstance(unit, int) and 247 < unit < 256 and not bus.extended_units:
+        raise ValueError(f"unit {unit} is above 247; to use it, set extended_units = true")
+    else:
+        _check_range("unit", unit, 1, 255 if bus.extended_units else 247)
+
+
+def check_dialect(dialect: str | None) -> None:
+    if dialect is not None and dialect.strip().lower() not in _DIALECTS:
+        raise ValueError(f"no dialect {quote(dialect)}{suggest(dialect, _DIALECTS)}")
+
+
+def _check_site(site: Site) -> list[CheckedBus]:
+    if not isinstance(site, Site):
+        raise ValueError(f"a Site is needed, not {type(site).__name__}; load() reads a site file")
+    if not site.buses:
+        raise ValueError("the site has no bus; add a [[bus]] with a name and a port")
+    _check_names("bus", (bus.name for bus in site.buses))
+    _check_names("device", (device.name for bus in site.buses for device in bus.devices))
+    _check_names("sync", (sync.name for sync in site.syncs))
+    checked = []
+    owners: dict[str, str] = {}
+    for bus in site.buses:
+        try:
+            port = check_bus(bus)
+            if port.kind == "serial" and owners.setdefault(bus.port, bus.name) != bus.name:
+                raise ValueError(f"port {quote(bus.port)} is bus {quote(owners[bus.port])}'s too")
+            if not bus.devices:
+                raise ValueError("it has no device; add a [[bus.device]] below it")
+        except ValueError as error:
+            raise ValueError(f"bus {quote(bus.name)}: {error}") from None
+        checked.append(CheckedBus(bus, port, _drivers(bus, port)))
+    drivers = {driver.device.name: driver for bus in checked for driver in bus.drivers}
+    for sync in site.syncs:
+        try:
+            check_sync(sync, drivers)
+        except ValueError as error:
+            raise ValueError(f"sync {quote(sync.name)}: {error}") from None
+    for entry in checked:
+        if any(driver.device.watchdog for driver in entry.drivers):
+            from kisanbus._plan.timetable import feed_periods
+
+            feed_periods(entry)
+    return checked
+
+
+def check_sync(sync: Sync, drivers: dict[str, Driver]) -> None:
+    """Raises ValueError."""
+    _check_times(sync, "every")
+    if not sync.devices:
+        raise ValueError("it has no devices")
+    _check_names("device", sync.devices)
+    for name in sync.devices:
+        if name not in drivers:
+            raise ValueError(f"no device {quote(name)}{suggest(name, drivers)}")
+        driver = drivers[name]
+        if driver.latch is None:
+            what = driver.device.model or "a device with no model"
+            raise ValueError(
+                f"device {quote(name)} cannot latch: {what} has no latch that can be read "
+                f"over {driver.port.protocol}"
+            )
+        if not driver.latched():
+            raise ValueError(f"device {quote(name)} cannot latch any of the points that it picks")
+
+
+def _drivers(bus: Bus, port: Port) -> list[Driver]:
+    drivers = []
+    owners: dict[int, str] = {}
+    for device in bus.devices:
+        try:
+            check_unit(device.unit, bus, port)
+            if owners.setdefault(device.unit, device.name) != device.name:
+                raise ValueError(
+                    f"duplicate unit: {device.unit} is device {quote(owners[device.unit])}'s "
+                    f"on bus {quote(bus.name)}"
+                )
+            drivers.append(_driver(bus, port, device))
+        except ValueError as error:
+            raise ValueError(f"device {quote(device.name)}: {error}") from None
+        except (TypeError, AttributeError):
+            # Structs built in code are not typed at run time. Name the field, if that is the cause.
+            try:
+                msgspec.convert(msgspec.to_builtins(device), Device)
+            except (msgspec.ValidationError, TypeError) as error:
+                raise ValueError(f"device {quote(device.name)}: {error}") from None
+            raise
+    return drivers
+
+
+def _driver(bus: Bus, port: Port, device: Device) -> Driver:
+    _check_times(device, "every", "timeout", "pause")
+    if device.retries is not None:
+        _check_range("retries", device.retries, 0, 100)
+    if device.watchdog:
+        _check_times(device.watchdog, "time")
+    for key, family in (("checksum", "nudam"), ("leading_codes", "nudam"), ("dialect", "pclink")):
+        if getattr(device, key) and port.family != family:
+            raise ValueError(f"{key} is for {family}, and bus {quote(bus.name)} is {port.protocol}")
+    check_dialect(device.dialect)
+    if device.dialect:
+        device = replace(device, dialect=device.dialect.strip().lower())
+    if isinstance(device.points, str):
+        from kisanbus._site.points_csv import read_points
+
+        device = replace(device, points=list(read_points(Path(device.points), device.encoding)))
+    _check_names("point", (p if isinstance(p, str) else p.name for p in device.points))
+    driver = driver_for(bus, port, device)
+    if device.points or device.max_registers or device.forbidden:
+        _check_readable(driver)
+    return driver
+
+
+def _check_readable(driver: Driver) -> None:
+    """Every polled value fits in one request, and lies where the site lets requests go."""
+    device, limits = driver.device, driver.limits
+    polled = [c for c in driver.channels.values() if c.polled and c.request is None]
+    groups = together_spans(polled)
+    for channel in polled:
+        first, end, count = channel.address, channel.address + channel.width, channel.count or 1
+        what = "point", channel.name
+        if channel.together is not None:
+            (first, end), count, what = groups[channel.together], 1, ("together", channel.together)
+        if (size := (end - first) // count) > (most := size_limit(channel.table, limits)):
+            raise ValueError(
+                f"{what[0]} {quote(what[1])} spans {size} addresses; a read takes at most {most}"
+            )
+        for block in device.forbidden:
+            overlaps = block.address < end and first < block.address + block.count
+            if overlaps and block.table.strip().lower() == channel.table:
+                raise ValueError(
+                    f"{what[0]} {quote(what[1])} needs {channel.table} "
+                    f"{max(first, block.address)}, which is forbidden"
+                )
+
+
+def _check_names(kind: str, names: Iterable[str]) -> None:
+    seen = set()
+    for name in names:
+        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+            raise ValueError(f"{kind} {quote(name)}: a name is printable text, and not empty")
+        if len(name) > _LONGEST_NAME:
+            raise ValueError(f"{kind} {quote(name)}: a name has at most {_LONGEST_NAME} characters")
+        if name in seen:
+            raise ValueError(f"{kind} {quote(name)}: duplicate name; each {kind} needs its own")
+        seen.add(name)
+
+
+def _check_times(table: Struct, *keys: str) -> None:
+    for key in keys:
+        duration: Duration | None = getattr(table, key)
+        try:
+            if duration is not None and seconds(duration) == 0 and key == "timeout":
+                raise ValueError("it must be longer than 0")
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{key}: {error}") from None
+
+
+def _check_range(key: str, number: int, low: int, high: int) -> None:
+    if not (isinstance(number, int) and low <= number <= high):
+        raise ValueError(f"{key} {number!r} is not a whole number from {low} to {high}")
