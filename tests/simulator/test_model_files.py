@@ -1,9 +1,8 @@
 """A model file of the user's own is played from what it describes."""
 
 import pytest
-from support.raw_master import playing, rtu
-
 from kisanbus import Point
+from support.raw_master import playing, rtu
 
 MODEL = """
 format = 1

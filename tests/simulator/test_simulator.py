@@ -118,6 +118,13 @@ def test_a_value_is_computed_for_each_request():
         master.expect(READ * 2, rtu("01 03 02 0001") + rtu("01 03 02 0002"))
 
 
+def test_a_computed_value_may_follow_another_point():
+    with playing("modbus-rtu", model="KM6060") as (_, device, master):
+        device["di2"] = lambda _: device["do0"]
+        master.expect(rtu("01 05 0600 FF00"), rtu("01 05 0600 FF00"))
+        master.expect(rtu("01 04 0600 0001"), rtu("01 04 02 0004"))
+
+
 def test_what_a_computed_value_raises_ends_the_block(caplog):
     with pytest.raises(ZeroDivisionError), playing("modbus-rtu", points=X) as (_, device, master):
         device["x"] = lambda _: 1 // 0
@@ -237,6 +244,16 @@ async def test_it_answers_while_the_loop_is_blocked(anyio_backend):
     async with Simulator(site_on("/dev/x")) as sim:
         with RawMaster(sim.port("b0")) as master:
             master.expect(READ, REPLY)
+
+
+def test_on_windows_a_serial_bus_is_a_socket(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.platform", "win32")
+        sim = Simulator(site_on("COM3"))
+    with sim, RawMaster(sim.port("b0")) as master:
+        assert sim.port("b0").startswith("socket://127.0.0.1:")
+        assert sim.site.buses[0].baud == 9600
+        master.expect(READ, REPLY)
 
 
 def test_descriptors_above_1024_work():

@@ -13,7 +13,7 @@ from kisanbus._results import Value
 from kisanbus._site.durations import seconds
 from kisanbus.simulator._faults import Fault, Faults
 from kisanbus.simulator._line import Line
-from kisanbus.simulator._player import Received, Terminal, whole
+from kisanbus.simulator._player import Access, Received, whole
 from kisanbus.simulator._station import Station
 
 
@@ -60,13 +60,17 @@ class _Misbehaving:
             fault = Fault(kind, times, probability, f"{seed} {self._place}", only, details)
             fault.check_place(self._protocols(), line.port.connected, faults is line.faults)
             lasts = None if duration is None else seconds(duration)
+            if not fault.is_state and lasts is None:
+                faults.add(fault)
+                return
         line.loop.call(begin)
 
     def behave(self, kind: str | None = None) -> None:
         """End one kind of misbehaviour that was set here, or all."""
         with self._access():
             self._faults.end(kind)
-        self._line.loop.call(self._line.settle)
+        if self._faults is self._line.faults:
+            self._line.loop.call(self._line.settle)
 
     @property
     def caused(self) -> Counter[str]:
@@ -196,7 +200,7 @@ class SimulatedDevice(_Misbehaving):
             self._station.catch_up(time.monotonic())
             yield
 
-    def _terminal(self, name: str) -> Terminal:
+    def _terminal(self, name: str) -> Access:
         points, settings = self._player.points, self._player.settings
         if terminal := points.get(name) or settings.get(name):
             return terminal

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Container, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from kisanbus._results import Value
 from kisanbus._site.ports import Port
@@ -31,11 +31,20 @@ class Received(NamedTuple):
     quantity: int | None = None
 
 
+class Access(Protocol):
+    """The way to a value from outside the bus. `set` raises ValueError with the cause."""
+
+    @property
+    def get(self) -> Callable[[], Value]: ...
+    @property
+    def set(self) -> Callable[[Value], object]: ...
+
+
 class Terminal(NamedTuple):
-    """A value that can be set from outside the bus. `set` raises ValueError with the cause."""
+    """An `Access` made of two functions."""
 
     get: Callable[[], Value]
-    set: Callable[[Value], None]
+    set: Callable[[Value], object]
 
 
 class Refusal(Exception):
@@ -60,8 +69,8 @@ class Player:
             self.checksum = (device.dialect or "").strip().lower() != "hstd"
         self.response_time = 0.0
         self.now = 0.0
-        self.points: dict[str, Terminal] = {}
-        self.settings = {
+        self.points: dict[str, Access] = {}
+        self.settings: dict[str, Access] = {
             "unit": attribute(self, "unit", whole(range(256))),
             "baud": attribute(self, "baud", whole(range(50, 12_000_001))),
             "response_time": attribute(self, "response_time", number(0, 3600)),
@@ -122,11 +131,15 @@ def item(owner: Any, key: int, check: Check) -> Terminal:
     return Terminal(lambda: owner[key], lambda value: owner.__setitem__(key, check(value)))
 
 
-def bit_of(word: Terminal, bit: int) -> Terminal:
-    return Terminal(
-        lambda: bool(word.get() >> bit & 1),
-        lambda value: word.set(word.get() & ~(1 << bit) | flag(value) << bit),
-    )
+class Bit(NamedTuple):
+    word: Access
+    place: int
+
+    def get(self) -> bool:
+        return bool(self.word.get() >> self.place & 1)
+
+    def set(self, value: Value) -> None:
+        self.word.set(self.word.get() & ~(1 << self.place) | flag(value) << self.place)
 
 
 def flag(value: Value) -> bool:

@@ -2,15 +2,16 @@
 
 import struct
 from collections.abc import Callable, Container, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from kisanbus._site.ports import Port
 from kisanbus._site.schema import Device
 from kisanbus.simulator import _modbus, _pclink
-from kisanbus.simulator._player import Player, Received, Refusal, Span, Terminal, item, whole
+from kisanbus.simulator._player import Access, Player, Received, Refusal, Span, whole
 
 WORD = range(0x10000)
 SWITCH = range(2)
+_word = whole(WORD)
 
 
 class RegisterPlayer(Player):
@@ -57,8 +58,28 @@ class RegisterPlayer(Player):
         return _pclink.refuse(body, _pclink.CHECKSUM_ERROR) if self.protocol == "pclink" else None
 
 
+class Address(Access, Protocol):
+    @property
+    def accepts(self) -> Container[int] | None:
+        """What the bus may write here. None makes it read-only."""
+
+
+class _Stored:
+    __slots__ = ("_value", "accepts")
+
+    def __init__(self, value: int, accepts: Container[int] | None) -> None:
+        self._value = value
+        self.accepts = accepts
+
+    def get(self) -> int:
+        return self._value
+
+    def set(self, value: int) -> None:
+        self._value = _word(value)
+
+
 class Cell(NamedTuple):
-    """One address. The bus may write what is in `accepts`, and nothing where that is None."""
+    """An `Address` made of two functions."""
 
     get: Callable[[], int]
     set: Callable[[int], object]
@@ -70,20 +91,19 @@ class MappedPlayer(RegisterPlayer):
 
     def __init__(self, port: Port, device: Device) -> None:
         super().__init__(port, device)
-        self.cells: dict[tuple[str, int], Cell] = {}
+        self.cells: dict[tuple[str, int], Address] = {}
 
     def place(
-        self, table: str, address: int, terminal: Terminal, accepts: Container[int] | None = None
+        self, table: str, address: int, terminal: Access, accepts: Container[int] | None = None
     ) -> None:
         self.cells[table, address] = Cell(terminal.get, terminal.set, accepts)
 
     def store(
         self, table: str, address: int, value: int = 0, accepts: Container[int] | None = None
-    ) -> Terminal:
+    ) -> Access:
         """Add an address that keeps a number, and return the way to that number."""
-        terminal = item([value], 0, whole(WORD))
-        self.place(table, address, terminal, accepts)
-        return terminal
+        stored = self.cells[table, address] = _Stored(value, accepts)
+        return stored
 
     def read(self, table: str, address: int, count: int) -> Sequence[int]:
         return [cell.get() for cell in self._find(table, range(address, address + count))]
@@ -107,13 +127,13 @@ class MappedPlayer(RegisterPlayer):
                 raise ValueError(f"the device cannot hold {value} there")
             cell.set(value)
 
-    def _find(self, table: str, addresses: Sequence[int]) -> list[Cell]:
+    def _find(self, table: str, addresses: Sequence[int]) -> list[Address]:
         try:
             return [self.cells[table, address] for address in addresses]
         except KeyError:
             raise Refusal(2) from None
 
-    def _reach(self, table: str, address: int, count: int) -> list[Cell]:
+    def _reach(self, table: str, address: int, count: int) -> list[Address]:
         try:
             return self._find(table, range(address, address + count))
         except Refusal:

@@ -137,11 +137,11 @@ def _named(kind: str, name: str, known: Mapping[str, _T]) -> _T:
 def _endpoint(bus: Bus, port: Port) -> Callable[[Loop, Line], Endpoint]:
     if port.kind != "serial":
         return partial(TcpPort if port.kind == "tcp" else UdpPort, port.kind)
-    if sys.platform == "win32" or bus.port.lower().startswith("socket://"):
-        return partial(TcpPort, "socket")
-    from kisanbus.simulator._pty import Pty
+    if sys.platform != "win32" and not bus.port.lower().startswith("socket://"):
+        from kisanbus.simulator._pty import Pty
 
-    return partial(Pty, port.baud or 9600)
+        return partial(Pty, port.baud or 9600)
+    return partial(TcpPort, "socket")
 
 
 def _with_distinct_ports(site: Site) -> Site:

@@ -24,6 +24,7 @@ class Station:
         self.powered = True
         self.received: deque[Received] = deque(maxlen=record)
         self.sources: dict[str, Motion] = {}
+        self._computing = False
         self._loop = loop
         self._line_faults = line_faults
         self._character_bits = character_bits
@@ -34,17 +35,25 @@ class Station:
     def catch_up(self, now: float) -> None:
         player = self.player
         if self.powered:
-            player.advance(now)
+            player.advance(max(now, player.now))
         if player.motions and now >= self._next_step:
             self._next_step = now + _ANIMATION_STEP
             for name, motion in player.motions.items():
                 player.points[name].set(motion(now - self._epoch))
-        for name, source in self.sources.items():
-            try:
-                player.points[name].set(source(now - self._epoch))
-            except Exception as error:
-                error.add_note(f"in the value computed for point {name!r} of unit {player.unit}")
-                raise
+        # A computed value may itself look at this device's points.
+        if self.sources and not self._computing:
+            self._compute(now - self._epoch)
+
+    def _compute(self, seconds: float) -> None:
+        self._computing = True
+        try:
+            for name, source in list(self.sources.items()):
+                self.player.points[name].set(source(seconds))
+        except Exception as error:
+            error.add_note(f"in the value computed for point {name!r} of unit {self.player.unit}")
+            raise
+        finally:
+            self._computing = False
 
     def power(self, on: bool) -> None:
         now = time.monotonic()

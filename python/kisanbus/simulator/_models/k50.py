@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import NamedTuple
 
 from kisanbus._results import Value
 from kisanbus._site.ports import Port
 from kisanbus._site.schema import Device
 from kisanbus.simulator._models.k50_map import FLAGS, INPUTS, PARAMETERS
 from kisanbus.simulator._motion import wander
-from kisanbus.simulator._player import Refusal, Terminal, bit_of, flag, number, whole
+from kisanbus.simulator._player import Bit, Refusal, Terminal, flag, number, whole
 from kisanbus.simulator._registers import WORD, Cell, MappedPlayer, clamp, signed
 
 _HSTD, _HSUM, _HTL, _ASCII, _RTU = range(5)
@@ -19,7 +20,34 @@ _SENSOR_STATES = {"open": 0x01, "over_range": 0x04, "under_range": 0x08}
 _MODES = {"manual": ("auto_man", 0), "stopped": ("run_stop", 1), "tuning": ("at", 14)}
 _NAMES = {parameter.address: name for name, parameter in PARAMETERS.items()}
 _POINTS = ("mv", "h_out", "c_out", "heater_current")
+_ADDRESSES = [("holding", address) for address in range(700)]
 _CHECKSUM_ERROR = 0x10
+
+
+class _Setting(NamedTuple):
+    device: "K50"
+    name: str
+
+    def get(self) -> Value:
+        return self.device._get(self.name)
+
+    def set(self, value: Value) -> None:
+        self.device._set(self.name, value)
+
+
+class _Register(NamedTuple):
+    device: "K50"
+    name: str
+
+    @property
+    def accepts(self) -> range | None:
+        return WORD if PARAMETERS[self.name].limits else None
+
+    def get(self) -> int:
+        return self.device._raw(self.name)
+
+    def set(self, raw: int) -> None:
+        self.device._set_raw(self.name, raw)
 
 
 class K50(MappedPlayer):
@@ -42,14 +70,11 @@ class K50(MappedPlayer):
         self._values["pv"] = 25.0
         self._set("rspn", 1)
 
-        for address in range(700):
-            self.cells["holding", address] = Cell(lambda: 0, _reserved)
+        self.cells = dict.fromkeys(_ADDRESSES, Cell(lambda: 0, _reserved))
         for name, parameter in PARAMETERS.items():
-            self.cells["holding", parameter.address] = Cell(
-                partial(self._raw, name), partial(self._set_raw, name), parameter.limits and WORD
-            )
+            self.cells["holding", parameter.address] = _Register(self, name)
             terminals = self.points if name in _POINTS else self.settings
-            terminals[name] = Terminal(partial(self._get, name), partial(self._set, name))
+            terminals[name] = _Setting(self, name)
         for address, cell in {
             1: Cell(partial(self._raw, "pv"), partial(self._set_raw, "pv")),
             2: Cell(lambda: self._raw(self._sv()), lambda raw: self._set_raw(self._sv(), raw)),
@@ -65,7 +90,7 @@ class K50(MappedPlayer):
             "pv": Terminal(self._get_pv, self._set_pv),
             "sv": Terminal(lambda: self._get(self._sv()), lambda sv: self._set(self._sv(), sv)),
             **self.points,
-            **{name: bit_of(self.settings[word], bit) for name, (word, bit) in FLAGS.items()},
+            **{name: Bit(self.settings[word], bit) for name, (word, bit) in FLAGS.items()},
             **{
                 name: Terminal(partial(self._is_on, setting), partial(self._turn, setting))
                 for name, (setting, _) in _MODES.items()

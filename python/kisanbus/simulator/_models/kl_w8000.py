@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from kisanbus._site.ports import Port
 from kisanbus._site.schema import Device
 from kisanbus.simulator._motion import blink, wander
-from kisanbus.simulator._player import Refusal, Terminal, bit_of, number, whole
+from kisanbus.simulator._player import Access, Bit, Refusal, Terminal, number, whole
 from kisanbus.simulator._registers import SWITCH, WORD, MappedPlayer
 
 # Analog inputs, digital inputs, relays, analog outputs.
@@ -39,7 +39,7 @@ class KlW8000(MappedPlayer):
         for prefix, table, first in (("di", "discrete", 0), ("do", "coil", 3)):
             for n in range(self._bit_counts[table]):
                 # Channel 1 is bit 0 of the first byte, which is a register's high byte.
-                bit = self.points[f"{prefix}{n + 1}"] = bit_of(block[first + n // 16], n % 16 ^ 8)
+                bit = self.points[f"{prefix}{n + 1}"] = Bit(block[first + n // 16], n % 16 ^ 8)
                 self.place(table, n + 1, bit, SWITCH if table == "coil" else None)
         for n in range(outputs):
             raw = block[_ALL_OUTPUTS - _ALL + n]
@@ -97,6 +97,6 @@ class KlW8000(MappedPlayer):
         return bytes(word & 0xFF for word in self.peek("holding", _SERIAL_NUMBER, 4))
 
 
-def _in_milliamps(raw: Terminal, low: float, high: float) -> Terminal:
+def _in_milliamps(raw: Access, low: float, high: float) -> Terminal:
     check = number(low, high)
     return Terminal(lambda: raw.get() / 1000, lambda value: raw.set(round(check(value) * 1000)))

@@ -8,7 +8,7 @@ from kisanbus._site.schema import Device
 from kisanbus.simulator._models.km60xx import DIGITAL, VOLTS_PER_MILLIAMP, current_inputs
 from kisanbus.simulator._models.km_module import KmModule
 from kisanbus.simulator._motion import wander
-from kisanbus.simulator._player import Terminal, bit_of, item, number, whole
+from kisanbus.simulator._player import Access, Bit, Terminal, item, number, whole
 from kisanbus.simulator._registers import SWITCH, WORD, Cell, clamp, signed
 
 
@@ -60,7 +60,7 @@ class _Km6013(KmModule):
     def _set_raw(self, n: int, raw: int) -> None:
         self._degrees[n] = "open" if raw == 9999 else signed(raw) / 10
 
-    def _resistance(self, n: int, offset: Terminal) -> int:
+    def _resistance(self, n: int, offset: Access) -> int:
         degrees = self._degrees[n]
         if isinstance(degrees, str):
             return 31000 if degrees == "open" else 0
@@ -121,7 +121,7 @@ class _AnalogOutputs(KmModule):
         self._slowest = [0.125, 0.0625] if model == 6021 else [0.125] * count
         self._slew = self.store("holding", slew_address, 0, range(12))
         self._levels = [0.0] * count
-        self._targets: list[Terminal] = []
+        self._targets: list[Access] = []
         for n, converter in enumerate(self._converters):
             accepts = range(converter.top + 1)
             self._targets.append(self.store("holding", self.base + n, converter.zero, accepts))
@@ -147,7 +147,7 @@ class _AnalogOutputs(KmModule):
         for n, converter in enumerate(self._converters):
             self._levels[n] = converter.value(self._targets[n].get())
 
-    def _aim(self, n: int, source: Terminal) -> None:
+    def _aim(self, n: int, source: Access) -> None:
         self._targets[n].set(source.get())
 
     def _level(self, n: int) -> float:
@@ -191,7 +191,7 @@ class _Km6080(KmModule):
             self.points[f"count{n}"] = Terminal(
                 partial(self._reading, n), partial(self._set_reading, n)
             )
-            self.points[f"gate{n}"] = bit_of(self._gates, n)
+            self.points[f"gate{n}"] = Bit(self._gates, n)
             self.points[f"frequency{n}"] = item(self._frequencies, n, number(0, 100_000))
             for address, shift in ((0x800 + 2 * n, 16), (0x801 + 2 * n, 0)):
                 self.cells["input", address] = Cell(
@@ -219,7 +219,7 @@ class _Km6080(KmModule):
         super().restart()
         self._clear(3)
 
-    def _drive(self, n: int, level: Terminal) -> None:
+    def _drive(self, n: int, level: Access) -> None:
         self.points[f"do{n}"].set(level.get())
 
     def _clear(self, which: int) -> None:

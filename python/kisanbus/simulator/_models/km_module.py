@@ -6,7 +6,7 @@ from kisanbus._site.ports import Port
 from kisanbus._site.schema import Device
 from kisanbus.simulator._models.km60xx import DIGITAL, RESPONSE_TIME, HostWatchdog
 from kisanbus.simulator._motion import blink
-from kisanbus.simulator._player import Refusal, Terminal, attribute, bit_of, whole
+from kisanbus.simulator._player import Access, Bit, Refusal, attribute, whole
 from kisanbus.simulator._registers import SWITCH, WORD, Cell, MappedPlayer
 
 _BAUDS = dict(enumerate((1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200), 3))
@@ -57,8 +57,8 @@ class KmModule(MappedPlayer):
         latched = self.store("input", 0x1000 + self.base)
         self._latch = lambda: latched.set(word.get())
         for n in range(count):
-            self.points[f"di{n}"] = bit_of(word, n)
-            self.place("discrete", self.base + n, bit_of(word, n))
+            self.points[f"di{n}"] = Bit(word, n)
+            self.place("discrete", self.base + n, Bit(word, n))
 
     def _add_outputs(self, count: int) -> None:
         word = self.store("holding", self.base, 0, range(1 << count))
@@ -66,10 +66,10 @@ class KmModule(MappedPlayer):
         self.make_safe.append(lambda: word.set(safe.get()))
         self.add_coils(word, count)
 
-    def add_coils(self, word: Terminal, count: int) -> None:
+    def add_coils(self, word: Access, count: int) -> None:
         for n in range(count):
-            self.points[f"do{n}"] = bit_of(word, n)
-            self.place("coil", self.base + n, bit_of(word, n), SWITCH)
+            self.points[f"do{n}"] = Bit(word, n)
+            self.place("coil", self.base + n, Bit(word, n), SWITCH)
 
     def animate(self) -> None:
         for name in self.points:

@@ -7,7 +7,7 @@ from kisanbus._site.schema import Device
 from kisanbus.simulator._models.km60xx import DIGITAL, HostWatchdog
 from kisanbus.simulator._models.nudam import DATA, OK, Module, Multiplexer, command, require
 from kisanbus.simulator._motion import blink, wander
-from kisanbus.simulator._player import Terminal, attribute, bit_of, flag, number, whole
+from kisanbus.simulator._player import Bit, Terminal, attribute, flag, number, whole
 
 _MODULE_BITS = {6011: 8, 6050: 0, 6052: 2, 6053: 3, 6056: 7, 6060: 1, 6063: 5, 6070: 1, 6073: 5}
 _WATCHDOG_ON, _HOST_FAILURE = 0x04, 0x08
@@ -29,9 +29,9 @@ class DigitalIo(Module):
         self._watchdog = HostWatchdog(self._trip)
         outputs = Terminal(lambda: self.commanded ^ self._flipped_outputs(), self._set_outputs)
         for n in range(self.input_count):
-            self.points[f"di{n}"] = bit_of(attribute(self, "inputs", whole(range(1 << 16))), n)
+            self.points[f"di{n}"] = Bit(attribute(self, "inputs", whole(range(1 << 16))), n)
         for n in range(self.output_count):
-            self.points[f"do{n}"] = bit_of(outputs, n)
+            self.points[f"do{n}"] = Bit(outputs, n)
 
     def animate(self) -> None:
         for n in range(self.input_count):
