@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import socket
+import ssl
 import threading
 from collections import deque
 from functools import lru_cache
@@ -34,6 +35,19 @@ _NOT_LET_IN = (134, 135)
 
 # paho's log of every packet is no use to our users, and this logger is outside the tree.
 _silent = logging.Logger("kisanbus.outputs.paho", logging.CRITICAL + 1)
+
+
+class _TlsSocket(ssl.SSLSocket):
+    """Closes when its handshake fails, which paho leaves to the garbage collector."""
+
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            raise
+        except OSError:
+            self.close()
+            raise
 
 
 class Mqtt(Broker):
@@ -81,6 +95,8 @@ class Mqtt(Broker):
         if self._password and not self._username:
             raise self._target.refusal("a password needs a user; set KISANBUS_MQTT_USERNAME")
         self._tls = self._credentials.tls() if self._secure else None
+        if self._tls:
+            self._tls.sslsocket_class = _TlsSocket
         # The same id after a restart makes the broker end the old connection first, so that its
         # will cannot follow our "online". Every broker must take 23 letters and digits.
         buses = sorted((bus.name, bus.port) for bus in engine.site.buses)

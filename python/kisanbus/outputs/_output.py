@@ -52,8 +52,10 @@ class Output(ABC):
 
     def drop(self, count: int, reason: str) -> None:
         """Count and log samples that `write` took and that are now lost. Safe from any thread."""
+        if count <= 0:
+            return
         with _counting:
-            news = count > 0 and self._dropped == self._dropped_before
+            news = self._dropped == self._dropped_before
             self._dropped += count
             self._dropped_at = time.monotonic()
         if news:
