@@ -1,0 +1,74 @@
+"""`kisanbus set`: write a device's points or settings by name."""
+
+import argparse
+import sys
+
+import anyio
+
+from kisanbus._commission.arguments import add_arguments, find_target
+from kisanbus._commission.link import LinkChange, link_names
+from kisanbus._commission.target import Target, connect
+from kisanbus._commission.values import assignments, harmless_names, printable, read_named, report
+from kisanbus._errors import BusError, UsageError, quote
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = (
+        "%(prog)s SITE DEVICE NAME=VALUE ... [options]\n"
+        "       %(prog)s PORT --unit N [--model MODEL] NAME=VALUE ... [options]"
+    )
+    parser.epilog = """\
+examples:
+  kisanbus set site.toml relays do0=on do1=off
+  kisanbus set site.toml oven sv1=180.5
+  kisanbus set /dev/ttyUSB0 --unit 1 --model KM6015 unit=12 baud=115200
+
+Values are in engineering units, and are read back. For a new unit, baud rate, parity, checksum or
+protocol, it checks that the unit is free, unlocks, restarts and locks the device as needed, and
+verifies that it answers at the new setting."""
+    add_arguments(parser, "NAME=VALUE", "the site's device, then what to write")
+
+
+def run(args: argparse.Namespace) -> None:
+    anyio.run(_set, args)
+
+
+async def _set(args: argparse.Namespace) -> None:
+    target, words = await find_target(args)
+    driver = target.driver()
+    values = assignments(driver, words)
+    if not values:
+        raise UsageError("nothing to write; give NAME=VALUE, as in do0=on")
+    link_values = {name: values.pop(name) for name in link_names(driver, values)}
+    link = LinkChange(target, link_values, args.trace) if link_values else None
+    if link is not None:
+        _check_site(target, link.wanted.device.unit)
+        await link.check()
+    if values:
+        async with connect(target.bus, driver, args.trace) as ask:
+            await driver.write(ask, values)
+            readable = [name for name in harmless_names(driver) if name in values]
+            for name in values:
+                if name not in readable:
+                    print(printable(f"{name}: done"))
+            try:
+                if readable:
+                    print(report(driver, *await read_named(driver, ask, readable)))
+            except BusError as error:
+                _say(f"written, but not read back: {error}")
+    if link is not None:
+        await link.carry_out(_say)
+        print(report(driver, link.values, {}))
+        if args.unit is None and link.wanted != target:
+            _say(f"{args.where} is unchanged; give it the new settings")
+
+
+def _check_site(target: Target, unit: int) -> None:
+    """A device that is switched off would not answer, and still owns its unit."""
+    for other in target.bus.devices:
+        if other.unit == unit and other.name != target.device.name:
+            raise UsageError(f"unit {unit} is that of device {quote(other.name)} on the same bus")
+
+
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr)

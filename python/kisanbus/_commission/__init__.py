@@ -1,0 +1,1 @@
+"""Commissioning: finding the devices on a port, and reading and changing their settings."""

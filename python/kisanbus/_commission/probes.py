@@ -1,0 +1,206 @@
+"""Whether a unit is there, and what it is. Every request here is a read that clears nothing."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from kisanbus import _core
+from kisanbus._devices.channel import Ask
+from kisanbus._errors import BadReply, BusError, DeviceError, NoReply, PortError, quote
+from kisanbus._models.commands import LEADING_CODES
+from kisanbus._models.driver import model_with
+from kisanbus._models.files import find_model
+from kisanbus._models.registers import signature_length
+from kisanbus._models.requests import Addressee
+from kisanbus._site.schema import Point
+
+_NO_UNIT_BEHIND_GATEWAY = (10, 11)
+_KM60XX_BAUDS = dict(enumerate((1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200), 3))
+_NUDAM_BAUDS = dict(enumerate((1200, 2400, 4800, 9600, 19200, 38400, 115200), 3))
+_K50_BAUDS = dict(enumerate((1200, 2400, 4800, 9600, 19200), 1))
+
+
+class Identity(NamedTuple):
+    """What a unit is. `baud` is its own setting, and `point` something that an unknown one has."""
+
+    addressee: Addressee
+    model: str | None = None
+    firmware: str | None = None
+    note: str | None = None
+    baud: int | None = None
+    dialect: str | None = None
+    point: Point | None = None
+
+
+async def find_unit(
+    ask: Ask, family: str, unit: int, leading_codes: Sequence[str] = ()
+) -> Addressee | None:
+    """How a unit wants to be addressed, or None if nothing answers.
+
+    Raises BadReply where something answers and is never understood.
+    """
+    garbled = None
+    for addressee, request in _greetings(family, unit, leading_codes):
+        for _ in range(2):
+            try:
+                payload = await ask(request)
+            except NoReply:
+                break
+            except BadReply as error:
+                garbled = error
+                continue
+            except DeviceError as error:
+                if error.code in _NO_UNIT_BEHIND_GATEWAY and family == "modbus":
+                    break
+                return addressee
+            if family == "nudam" and len(payload) == 14:
+                return addressee._replace(leading_codes=payload[3::2].decode())
+            return addressee
+    if garbled is not None:
+        raise garbled
+    return None
+
+
+def _greetings(
+    family: str, unit: int, leading_codes: Sequence[str]
+) -> Iterator[tuple[Addressee, _core.Request]]:
+    if family == "modbus":
+        # A KM60xx and a KL-W8000 both have these two registers, and a K50 answers with a refusal.
+        yield (addressee := Addressee(family, unit)), addressee.read("input", 1, 2)
+    elif family == "pclink":
+        for checksum in (True, False):
+            yield (addressee := Addressee(family, unit, checksum)), addressee.read("holding", 1, 1)
+    else:
+        # The first tells all six leading codes, and the second finds a module whose ~ is changed.
+        for send, reply in (("~{a}0", "!{a}{h2}" + "{c}" * 6), ("${a}2", "!{a}{h2}{h2}{h2}")):
+            for codes in (LEADING_CODES, *leading_codes):
+                for checksum in (False, True):
+                    addressee = Addressee(family, unit, checksum, codes)
+                    yield addressee, addressee.nudam(send, reply)
+
+
+async def identify(ask: Ask, addressee: Addressee) -> Identity:
+    """What the unit that `find_unit` found is."""
+    if addressee.family == "nudam":
+        return await _nudam_module(ask, addressee)
+    kinds = (_km60xx, _k50, _kl_w8000) if addressee.family == "modbus" else (_k50,)
+    for kind in kinds:
+        if identity := await kind(ask, addressee):
+            break
+    else:
+        identity = Identity(addressee, note="not a bundled model")
+    if identity.model is None:
+        identity = identity._replace(point=await _any_point(ask, addressee))
+    return identity
+
+
+async def lone_unit(ask: Ask) -> tuple[int, str] | None:
+    """The unit and the serial number of a KL-W8000 that is alone on its bus."""
+    query = find_model("KL-W8442").section("modbus").requests["address_query"]
+    reply = await _try(ask, Addressee("modbus", 0).command(query))
+    return None if reply is None else (reply[3], reply[:3].hex().upper())
+
+
+async def _try(ask: Ask, request: _core.Request) -> bytes | None:
+    """The payload, or None if the unit refuses or is twice not heard."""
+    for _ in range(2):
+        try:
+            return await ask(request)
+        except PortError:
+            raise
+        except DeviceError:
+            break
+        except BusError:
+            continue
+    return None
+
+
+async def _registers(
+    ask: Ask, addressee: Addressee, table: str, address: int, count: int
+) -> tuple[int, ...] | None:
+    payload = await _try(ask, addressee.read(table, address, count))
+    return None if payload is None else struct.unpack(f">{count}H", payload)
+
+
+async def _nudam_module(ask: Ask, addressee: Addressee) -> Identity:
+    name = await _try(ask, addressee.nudam("${a}K", "!{a}{t}"))
+    firmware = await _try(ask, addressee.nudam("${a}F", "!{a}{t}"))
+    configuration = await _try(ask, addressee.nudam("${a}2", "!{a}{h2}{h2}{h2}"))
+    model = model_with("nudam", {"model": name.decode().strip()}) if name else None
+    note = None if model else f"calls itself {quote(name.decode())}" if name else "gives no name"
+    if not await _try(ask, addressee.nudam("~{a}0", "!{a}{t}")):
+        note = f"{note + '; ' if note else ''}its leading codes cannot be read: add leading_codes"
+    return Identity(
+        addressee,
+        model.name if model else None,
+        firmware.decode() if firmware else None,
+        note,
+        _NUDAM_BAUDS.get(configuration[3]) if configuration else None,
+    )
+
+
+async def _km60xx(ask: Ask, addressee: Addressee) -> Identity | None:
+    registers = await _registers(ask, addressee, "input", 0, 3)
+    if registers is None or registers[1].to_bytes(2) != b"KS":
+        return None
+    code, _, firmware = registers
+    model = model_with("modbus", {"model_code": code, "vendor": "KS"})
+    line = await _registers(ask, addressee, "holding", 1, 1)
+    return Identity(
+        addressee,
+        model.name if model else None,
+        f"{firmware >> 4:X}.{firmware & 15:X}",
+        None if model else f"a Kisan module with the model code 0x{code:04X}, which has no model",
+        _KM60XX_BAUDS.get(line[0] & 0xFF) if line else None,
+    )
+
+
+async def _k50(ask: Ask, addressee: Addressee) -> Identity | None:
+    """It has no register that names it, so it is known by its settings of the line."""
+    settings = await _registers(ask, addressee, "holding", 510, 6)
+    protocol, baud, parity, stop, length, unit = settings or (0, 0, 0, 0, 0, None)
+    fits = unit == addressee.unit and baud in _K50_BAUDS and protocol <= 6
+    fits = fits and parity <= 2 and stop <= 1 and length <= 1
+    if addressee.family == "modbus":
+        return Identity(addressee, "K50", baud=_K50_BAUDS[baud]) if fits else None
+    who = (await _try(ask, addressee.pclink("WHO")) or b"").decode("ascii", "replace").strip()
+    is_k50 = fits or "K50" in who.upper()
+    dialect = "hstd" if not addressee.checksum else "htl" if is_k50 and protocol != 1 else "hsum"
+    note = None if is_k50 else "not a bundled model"
+    return Identity(
+        addressee, "K50" if is_k50 else None, who or None, note, _K50_BAUDS.get(baud), dialect
+    )
+
+
+async def _kl_w8000(ask: Ask, addressee: Addressee) -> Identity | None:
+    """It has no register that names it either, so the model is told by the channels it has."""
+    if await _registers(ask, addressee, "holding", 6063, 1) != (addressee.unit,):
+        return None
+    if await _registers(ask, addressee, "input", 2000, 54) is None:
+        return None
+    version = await _registers(ask, addressee, "holding", 6065, 1)
+    found = Identity(addressee, firmware=str(version[0]) if version else None)
+    signature = find_model("KL-W8442").section("modbus").spec.signature
+    assert signature is not None
+    length = await signature_length(ask, addressee.unit, signature)
+    if length not in signature.known:
+        return found._replace(note="a KL-W8000 that does not tell its size: give its model")
+    if length != signature.length:
+        return found._replace(model="KL-W8821" if length < signature.length else "KL-W8281")
+    guess = "told from its siblings by the outputs that it answers for; check its label"
+    if await _registers(ask, addressee, "holding", 5001, 2) is not None:
+        return found._replace(model="KL-W8441BA", note=guess)
+    eighth = _core.Request.modbus(addressee.unit, struct.pack(">BHH", 1, 8, 1), raw=True)
+    has_eight = len(await _try(ask, eighth) or b"") > 1
+    return found._replace(model="KL-W8442" if has_eight else "KL-W8441B", note=guess)
+
+
+async def _any_point(ask: Ask, addressee: Addressee) -> Point | None:
+    tables = (
+        ("input", "holding", "discrete", "coil") if addressee.family == "modbus" else ("holding",)
+    )
+    for table in tables:
+        for address in (0, 1):
+            if await _try(ask, addressee.read(table, address, 1)) is not None:
+                return Point(name=f"{table}{address}", table=table, address=address)
+    return None

@@ -1,0 +1,67 @@
+"""One device, reached without an engine."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from datetime import datetime
+from typing import TYPE_CHECKING, NamedTuple
+
+import msgspec
+from msgspec.structs import replace
+
+import kisanbus
+from kisanbus._devices.channel import Ask
+from kisanbus._devices.driver import Driver
+from kisanbus._errors import SiteError, UsageError
+from kisanbus._site.check import check
+from kisanbus._site.ports import port_of
+from kisanbus._site.schema import Bus, Device, Site
+
+if TYPE_CHECKING:
+    from kisanbus import Client
+
+Trace = Callable[[datetime, str, bool, bytes], None] | None
+
+
+class Target(NamedTuple):
+    """A device and the settings at which it answers."""
+
+    bus: Bus
+    device: Device
+
+    def driver(self) -> Driver:
+        """Raises UsageError."""
+        # Nothing here stays to feed a watchdog, so nothing here may arm one.
+        device = replace(self.device, watchdog=None)
+        try:
+            return check(Site(buses=[replace(self.bus, devices=[device])]))[0].drivers[0]
+        except SiteError as error:
+            raise UsageError(str(error)) from None
+
+    def __str__(self) -> str:
+        device = self.device
+        words = [f"unit {device.unit}", line_settings(self.bus)]
+        words += ["with checksum"] if device.checksum else []
+        words += [device.dialect] if device.dialect else []
+        words += [f"leading codes {device.leading_codes}"] if device.leading_codes else []
+        return ", ".join(words)
+
+
+def line_settings(bus: Bus) -> str:
+    """As in "modbus-rtu 9600 8N2"."""
+    port = port_of(bus)
+    if port.baud is None:
+        return port.protocol
+    return f"{port.protocol} {port.baud} {port.data_bits}{port.parity}{port.stop_bits}"
+
+
+def open_line(bus: Bus, trace: Trace) -> AbstractAsyncContextManager["Client"]:
+    settings = msgspec.structs.asdict(bus)
+    for key in ("name", "port", "devices"):
+        del settings[key]
+    return kisanbus.open_bus(bus.port, trace=trace, **settings)
+
+
+@asynccontextmanager
+async def connect(bus: Bus, driver: Driver, trace: Trace) -> AsyncIterator[Ask]:
+    async with open_line(bus, trace) as client:
+        yield client._ask_for(driver)

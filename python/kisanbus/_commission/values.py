@@ -1,0 +1,105 @@
+"""Values by name, as people type and read them."""
+
+import json
+from collections.abc import Sequence
+
+from kisanbus._devices.channel import Ask, Channel
+from kisanbus._devices.driver import Driver
+from kisanbus._errors import DeviceError, UsageError, quote
+from kisanbus._models.driver import ModelDriver
+from kisanbus._results import Value
+
+_TRUTHS = {"true": True, "on": True, "yes": True, "false": False, "off": False, "no": False}
+
+
+def assignments(driver: Driver, words: Sequence[str]) -> dict[str, Value]:
+    """The values of words such as "do0=on". Raises UsageError."""
+    values: dict[str, Value] = {}
+    for word in words:
+        # A name may itself hold an equals sign.
+        names = [name for name in driver.channels if word.startswith(name + "=")]
+        name = max(names, key=len) if names else word.partition("=")[0].strip()
+        if "=" not in word:
+            raise UsageError(f"{quote(word)} has no value; write NAME=VALUE, as in do0=on")
+        if name in values:
+            raise UsageError(f"{quote(name)} is given twice")
+        text = word[len(name) + 1 :] if names else word.partition("=")[2]
+        channel = driver.channel(name)
+        if channel.count is None:
+            values[name] = _parse(channel, text)
+        else:
+            is_address = text.count(".") == 3 == channel.count - 1 and "," not in text
+            items = text.strip("[]").split("." if is_address else ",")
+            values[name] = [_parse(channel, item) for item in items]
+    return values
+
+
+def _parse(channel: Channel, text: str) -> Value:
+    """Text that is nothing else stays text, and the point says what is wrong with it."""
+    if channel.format.type == "string":
+        return text
+    text = text.strip()
+    lower = text.lower()
+    if any(label.lower() == lower for _, label in channel.format.labels):
+        return text
+    if lower in _TRUTHS:
+        return _TRUTHS[lower]
+    try:
+        return int(text, {"0x": 16, "0b": 2}.get(lower.lstrip("+-")[:2], 10))
+    except ValueError:
+        pass
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def harmless_names(driver: Driver) -> list[str]:
+    """Every point and setting that can be read with no effect on any device."""
+    if not isinstance(driver, ModelDriver):
+        return list(driver.channels)
+    return [
+        name
+        for name in driver.channels
+        if (point := driver.source(name)) is None
+        or (
+            point.is_readable
+            and not point.spec.clears
+            and point.spec.role not in ("lone_unit", "lone_serial")
+        )
+    ]
+
+
+async def read_named(
+    driver: Driver, ask: Ask, names: Sequence[str]
+) -> tuple[dict[str, Value], dict[str, str]]:
+    """The values and the faults. What the device refuses does not keep the rest from being read."""
+    try:
+        values, faults = await driver.read_channels(ask, [driver.channel(name) for name in names])
+    except DeviceError as error:
+        if len(names) == 1:
+            return {names[0]: None}, {names[0]: error.fault}
+        values, faults = await read_named(driver, ask, names[: len(names) // 2])
+        more_values, more_faults = await read_named(driver, ask, names[len(names) // 2 :])
+        return values | more_values, faults | more_faults
+    if isinstance(driver, ModelDriver):
+        values = {name: driver.presented(name, values[name]) for name in names}
+    return values, faults
+
+
+def report(driver: Driver, values: dict[str, Value], faults: dict[str, str]) -> str:
+    """One line a value, as in `ai0 = 4.82 V`."""
+    lines = []
+    for name, value in values.items():
+        if name in faults:
+            line = f"{name}: {faults[name]}"
+        else:
+            shown = value if isinstance(value, str) else json.dumps(value)
+            line = f"{name} = {shown} {driver.channels[name].units}".rstrip()
+        lines.append(printable(line))
+    return "\n".join(lines)
+
+
+def printable(text: str) -> str:
+    """Text from a device or a file, made safe for a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

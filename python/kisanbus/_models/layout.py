@@ -1,0 +1,388 @@
+"""From a model's points to channels: those that read them, write them and read their latch.
+
+Devices in the same state share one layout, so nothing here may be changed once it is made.
+"""
+
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from kisanbus import _core
+from kisanbus._devices.channel import BIT_TABLES, Channel, Format, exact
+from kisanbus._devices.points import channel_at, table_named
+from kisanbus._errors import quote, suggest
+from kisanbus._models.cases import Given, Resolved, resolve
+from kisanbus._models.commands import TEXT_BYTES, Command, Field, check_reply, value_kind
+from kisanbus._models.model import ModelPoint, Section
+from kisanbus._models.requests import Addressee
+from kisanbus._models.schema import PointSpec, WriteSpec
+from kisanbus._models.tables import place
+from kisanbus._site.schema import Point
+
+WRITE_ONLY = "write_only"
+
+_MILLIONTH = Fraction(1, 10**6)
+
+
+class State(NamedTuple):
+    """All that a device's channels depend on. `facts` is None until the device has been asked."""
+
+    addressee: Addressee
+    options: tuple[tuple[str, Given], ...] = ()
+    facts: tuple[tuple[str, Given], ...] | None = None
+    # The NuDAM commands that the device does not have.
+    missing: frozenset[str] = frozenset()
+    # The enabled channels: -1 for all, and None where they cannot be told.
+    mask: int | None = -1
+
+
+class Detour(NamedTuple):
+    """What is really sent for a channel's request, and how its payload is brought to full size."""
+
+    request: _core.Request
+    pad: Callable[[bytes], bytes]
+
+
+class Layout:
+    """A model's channels, by the model's own names. The constructor raises ValueError."""
+
+    def __init__(self, section: Section, state: State) -> None:
+        self._section, self._state = section, state
+        self._known = dict((*state.options, *(state.facts or ())))
+        self._unread = frozenset(section.facts if state.facts is None else ())
+        self._requests: dict[str, _core.Request] = {}
+        self.reads: dict[str, Channel] = {}
+        self.writes: dict[str, Channel] = {}
+        self.latches: dict[str, Channel] = {}
+        # The requests that only the driver can read, and the points that so cannot be polled.
+        self.detours: dict[_core.Request, Detour] = {}
+        self.unpollable: set[str] = set()
+        for point in section.points.values():
+            with place(f"{'point' if point.polled else 'setting'} {quote(point.key)}"):
+                self.add(point, resolve(point, self._known, self._unread))
+        for point in section.points.values():
+            if point.spec.guards:
+                with place(f"point {quote(point.key)}: guards"):
+                    self._guard(point)
+
+    def add(self, point: ModelPoint, resolved: Resolved) -> None:
+        spec = resolved.spec
+        if spec.action is not None:
+            spec = replace(spec, type="u16", scale=None, min=None, max=None)
+        if self._section.family == "nudam":
+            channel = self._from_command(point, spec, self._command_for(point))
+        else:
+            channel = self._from_registers(point, spec)
+        if resolved.between:
+            low, high = sorted(
+                float(raw * channel.format.scale + channel.format.offset)
+                for raw in resolved.between
+            )
+            channel = replace(channel, min=low, max=high)
+        channel = replace(
+            channel,
+            polled=point.polled,
+            writable=point.is_writable,
+            fault=resolved.fault or channel.fault,
+        )
+        if point.is_writable:
+            self.writes[point.name] = self._writer(point, spec, channel)
+        if spec.latch is not None:
+            self.latches[point.name] = self._latched(point, spec, channel)
+        self.reads[point.name] = (
+            channel if point.is_readable else replace(channel, fault=WRITE_ONLY)
+        )
+
+    def _from_registers(self, point: ModelPoint, spec: PointSpec) -> Channel:
+        if spec.command is None:
+            channel = _place(point, spec, spec.table, spec.address)
+            in_range = channel.table == "holding" and channel.address + channel.width <= 10000
+            if self._section.family == "pclink" and not in_range:
+                raise ValueError("PC-Link has only the holding table, D0000 to D9999")
+            return channel
+        name, requests = point.commands[0], self._section.requests
+        if name not in requests:
+            raise ValueError(f"no command {quote(name)}{suggest(name, requests)}")
+        command = requests[name]
+        if name not in self._requests:
+            with place(f"command {quote(name)}"):
+                self._requests[name] = self._state.addressee.command(command)
+        request = self._requests[name]
+        if command.send is not None:
+            self.detours[request] = Detour(request, lambda text: text + bytes(TEXT_BYTES))
+            self.unpollable.add(point.name)
+            return _channel(point, spec, Format(type="string", length=TEXT_BYTES), 0, request)
+        if command.table is not None and table_named(command.table) in BIT_TABLES:
+            raise ValueError("a command reads registers; give a bit its table and address")
+        channel = _place(point, spec, "holding", spec.address or 0)
+        size = command.count if command.length is None else command.length // 2
+        if channel.address + channel.width > size:
+            raise ValueError(f"it lies beyond the {size} registers of command {quote(name)}")
+        if command.frame is not None:
+            # A plan holds requests to one unit, and a bare frame is to none.
+            pdu = b"\x41" + bytes.fromhex(command.frame)
+            bare, request = request, _core.Request.modbus(self._state.addressee.unit, pdu, raw=True)
+            self.detours[request] = Detour(bare, bytes)
+            self.unpollable.add(point.name)
+        return replace(channel, request=request)
+
+    def _command_for(self, point: ModelPoint) -> str | None:
+        names = self._section.commands_of(point)
+        for name in names:
+            self._command(name)
+        usable = (name for name in names if name not in self._state.missing)
+        return next(usable, names[-1] if names else None)
+
+    def _command(self, name: str) -> Command:
+        commands = self._section.commands
+        if name not in commands:
+            raise ValueError(f"no command {quote(name)}{suggest(name, commands)}")
+        return commands[name]
+
+    def _from_command(self, point: ModelPoint, spec: PointSpec, name: str | None) -> Channel:
+        if spec.table is not None or spec.address is not None or spec.count is not None:
+            raise ValueError("a NuDAM point has a command and a field, and no table or address")
+        if name is None:
+            return _place(point, spec, "holding", 0)
+        command, mask = self._command(name), self._state.mask
+        field = command.field(spec.field, point.name)
+        number = command.channel if command.spec.masked and not command.channels else field.channel
+        fault = "unsupported" if name in self._state.missing else None
+        if command.channels and mask is None:
+            fault = "unknown_channels"
+        elif number is not None and mask is not None and not mask >> number & 1:
+            fault = "disabled"
+        mask = -1 if mask is None else mask
+        if name not in self._requests:
+            self._requests[name] = self._state.addressee.nudam(command.send, command.pattern(mask))
+        request = sent = self._requests[name]
+        if field.varies or field not in command.captured:
+            if not field.varies:
+                # The address is checked and not captured, so the payload needs room for it.
+                request = self._state.addressee.nudam(command.send, command.pattern(mask) + "{h2}")
+            self.detours[request] = Detour(sent, partial(command.pad, unit=sent.unit))
+            self.unpollable.add(point.name)
+        format = _field_format(point, spec, field)
+        channel = _channel(point, spec, format, command.address(field, mask), request)
+        guards: tuple[Channel, ...] = ()
+        if command.spec.fresh is not None:
+            fresh = command.address(command.field(command.spec.fresh), mask)
+            stale = Format(sentinels=((0, "stale"),))
+            guards = (Channel(name=point.name, format=stale, address=fresh, request=request),)
+        return replace(channel, fault=fault, guards=guards)
+
+    def _writer(self, point: ModelPoint, spec: PointSpec, channel: Channel) -> Channel:
+        target = spec.write if isinstance(spec.write, WriteSpec) else WriteSpec()
+        channel = replace(channel, guards=(), format=replace(channel.format, sentinels=()))
+        if self._section.family == "nudam":
+            return self._nudam_writer(point, spec, target, channel)
+        if target.send is not None:
+            raise ValueError("write: send is for NuDAM; give a table and an address")
+        table = channel.table if target.table is None else table_named(target.table)
+        if table not in ("coil", "holding") or (channel.request and target.address is None):
+            raise ValueError(
+                "write needs a coil or a holding register, as in write = { table = ... }"
+            )
+        format, address = channel.format, channel.address
+        if table == "coil" and format.type not in ("bool", "coil"):
+            raise ValueError("write: only a bool goes to a coil")
+        if table == "coil":
+            format = Format(type="coil")
+        if target.address is not None:
+            moved = point.position if table == "coil" else address - (spec.address or 0)
+            address = target.address + moved
+        if not 0 <= address <= 0xFFFF:
+            raise ValueError(f"write: address {address} is not between 0 and 65535")
+        format = _written_as(format, target)
+        return replace(channel, table=table, address=address, format=format, request=None)
+
+    def _nudam_writer(
+        self, point: ModelPoint, spec: PointSpec, target: WriteSpec, channel: Channel
+    ) -> Channel:
+        if target.send is None:
+            names = self._section.commands_of(point)
+            command = self._command(names[0]) if names else None
+            field = command and command.field(spec.field, point.name)
+            if not command or not any(field in write.fields for write in command.writes):
+                raise ValueError("write = true needs a command whose write has the point's field")
+            return channel
+        if target.reply:
+            check_reply(target.reply)
+        kind = value_kind(target.send)
+        if (kind is None) != (spec.action is not None):
+            raise ValueError("write: send has one field such as {value:h2}, or none in an action")
+        if kind is None:
+            return channel
+        if channel.format.type == "bool":
+            return replace(channel, format=Format(type="bool"))
+        plain = _place(
+            point, replace(spec, type=None, bit=None, bits=None, faults={}), "holding", 0
+        )
+        if "d" not in kind:
+            signed = spec.type in ("i8", "i16")
+            format = replace(plain.format, type="i16" if signed else spec.type or "u16")
+            format = _narrowed(_written_as(format, target), Field("", kind))
+            return replace(channel, format=format)
+        whole, places = map(int, kind.lstrip("+d").split("."))
+        format = _written_as(replace(plain.format, type="i64"), target)
+        format = replace(format, scale=format.scale / 10**places)
+        most = 10 ** (whole + places) - 1
+        ends = (-most if kind[0] == "+" else 0, most)
+        low, high = sorted(float(raw * format.scale + format.offset) for raw in ends)
+        return replace(
+            channel,
+            format=format,
+            min=low if channel.min is None else max(low, channel.min),
+            max=high if channel.max is None else min(high, channel.max),
+        )
+
+    def _latched(self, point: ModelPoint, spec: PointSpec, channel: Channel) -> Channel:
+        assert spec.latch is not None
+        if self._section.family == "nudam":
+            return self._from_command(point, spec, spec.latch.command or "")
+        if spec.latch.address is None:
+            raise ValueError("latch needs an address")
+        latched = _place(point, spec, spec.latch.table or spec.table, spec.latch.address)
+        return replace(latched, fault=channel.fault, writable=False)
+
+    def _guard(self, point: ModelPoint) -> None:
+        guards = list(self.reads[point.name].guards)
+        for name, fault in point.spec.guards.items():
+            flag = self.reads[self._section.point(name).name]
+            if flag.format.type != "bool" or flag.format.bit is None or flag.fault:
+                raise ValueError(f"{quote(name)} is not one readable bit of a register")
+            format = replace(flag.format, type="u16", bits=1, sentinels=((1, fault),))
+            guards.append(replace(flag, format=format, guards=()))
+        self.reads[point.name] = replace(self.reads[point.name], guards=tuple(guards))
+
+
+@lru_cache(maxsize=4096)
+def lay_out(section: Section, state: State) -> Layout:
+    return Layout(section, state)
+
+
+def unscaled(channel: Channel) -> Channel:
+    """The channel of a point's raw number."""
+    format = replace(
+        channel.format, scale=Fraction(1), offset=Fraction(0), knee=None, labels=(), sentinels=()
+    )
+    return replace(channel, format=format)
+
+
+def _place(point: ModelPoint, spec: PointSpec, table: str | None, address: int | None) -> Channel:
+    """The channel of one of a run that begins at `address`."""
+    bit, words = spec.bit, 0
+    if bit is not None and spec.step is None:
+        moved = point.position * (spec.bits or 1)
+        words, bit = (
+            divmod(bit + moved, 16) if moved and _is_one_register(spec) else (0, bit + moved)
+        )
+    channel = channel_at(
+        Point(
+            name=point.name,
+            table=table,
+            address=address,
+            type=spec.type,
+            order=spec.order,
+            count=spec.count,
+            bit=bit,
+            bits=spec.bits,
+            length=spec.length,
+            scale=spec.scale,
+            offset=spec.offset,
+            rescale=spec.rescale,
+            units=spec.units,
+            min=spec.min,
+            max=spec.max,
+            about=spec.about,
+        )
+    )
+    if spec.bit is None or spec.step is not None:
+        words = point.position * (channel.width if spec.step is None else spec.step)
+    if not 0 <= channel.address + words <= 0x10000 - channel.width:
+        raise ValueError("the run leaves the addresses 0 to 65535")
+    format = replace(
+        channel.format,
+        labels=tuple((raw, label) for label, raw in spec.labels.items()),
+        sentinels=_sentinels(spec.faults, 1),
+    )
+    if spec.zero is not None:
+        format = _bipolar(format, spec)
+    _ = format.codec
+    return replace(channel, address=channel.address + words, format=format)
+
+
+def _is_one_register(spec: PointSpec) -> bool:
+    return not (spec.type or "").endswith(("32", "64"))
+
+
+def _bipolar(format: Format, spec: PointSpec) -> Format:
+    """A converter whose zero is not halfway between its ends has a slope for each side."""
+    if spec.rescale is None or spec.zero is None:
+        raise ValueError("zero goes with rescale")
+    raw_low, raw_high, low, high = map(exact, spec.rescale)
+    if not (raw_low < spec.zero < raw_high and low * high < 0):
+        raise ValueError("zero is the raw value of 0, and lies inside both ranges of rescale")
+    above, below = high / (raw_high - spec.zero), low / (raw_low - spec.zero)
+    return replace(format, scale=above, offset=-spec.zero * above, knee=(spec.zero, below / above))
+
+
+def _sentinels(
+    faults: Mapping[str, float | list[int | float]], factor: int
+) -> tuple[tuple[int | float, str], ...]:
+    return tuple(
+        (raw if factor == 1 else round(raw * factor), fault)
+        for fault, values in faults.items()
+        for raw in (values if isinstance(values, list) else [values])
+    )
+
+
+def _field_format(point: ModelPoint, spec: PointSpec, field: Field) -> Format:
+    if field.kind == "t":
+        return Format(type="string", length=TEXT_BYTES)
+    if field.kind == "d":
+        format = _place(point, replace(spec, type="i64", faults={}), "holding", 0).format
+        sentinels = _sentinels(spec.faults, 10**6)
+        return replace(format, scale=format.scale * _MILLIONTH, sentinels=sentinels)
+    channel = _place(point, spec, "holding", 0)
+    format = channel.format
+    too_wide = (format.bit or 0) + (format.bits or 1) > field.bits
+    if channel.width > 1 or too_wide or (spec.bit is not None and channel.address):
+        raise ValueError(f"it does not fit the {field.bits} bits of its field")
+    return _narrowed(format, field)
+
+
+def _narrowed(format: Format, field: Field) -> Format:
+    if format.type in ("u16", "i16") and format.bit is None and field.bits < 16:
+        format = replace(format, bit=0, bits=field.bits)
+    _ = format.codec
+    return format
+
+
+def _written_as(format: Format, target: WriteSpec) -> Format:
+    if target.type is not None:
+        format = replace(format, type=target.type)
+    if target.scale is not None:
+        if not 0 < abs(target.scale) < 1e30:
+            raise ValueError("write: scale must be a finite number other than 0")
+        format = replace(format, scale=exact(target.scale), offset=Fraction(0))
+    _ = format.codec
+    return format
+
+
+def _channel(
+    point: ModelPoint, spec: PointSpec, format: Format, address: int, request: _core.Request
+) -> Channel:
+    return Channel(
+        name=point.name,
+        format=format,
+        address=address,
+        request=request,
+        min=spec.min,
+        max=spec.max,
+        units=spec.units,
+        about=spec.about,
+    )

@@ -1,0 +1,155 @@
+"""The driver of a model over Modbus or PC-Link."""
+
+import struct
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+
+import anyio
+from msgspec.structs import replace
+
+from kisanbus import _core
+from kisanbus._devices.channel import TABLES, Ask, Channel, Format
+from kisanbus._devices.points import table_named
+from kisanbus._devices.writes import Write, write_channels
+from kisanbus._errors import BusError, PortError
+from kisanbus._models.driver import Change, ModelDriver
+from kisanbus._models.layout import State, lay_out
+from kisanbus._models.model import Section
+from kisanbus._models.requests import Addressee
+from kisanbus._models.schema import Signature
+from kisanbus._plan.limits import Limits
+
+_RELOCK_PATIENCE = 5.0
+
+
+class RegisterDriver(ModelDriver):
+    def _addressee(self) -> Addressee:
+        summed = (
+            self.port.family == "pclink" and (self.device.dialect or "").strip().lower() != "hstd"
+        )
+        return Addressee(self.port.family, self.device.unit, summed)
+
+    def _set_habits(self) -> None:
+        spec, roles = self.section.spec, self.section.roles
+        self.limits = _limits(self.section, self.limits)
+        self.fences = [
+            self.addressee.read(block.table, block.address, block.count)
+            for block in spec.fences
+            if not isinstance(block, str)
+        ]
+        if spec.exceptions:
+            self.exceptions = {**self.exceptions, **spec.exceptions}
+        if spec.busy is not None:
+            self.busy_codes = spec.busy
+        if self.layout.latches:
+            point = roles["latch"]
+            pdu = struct.pack(">BHH", 6, self.layout.writes[point.name].address, point.spec.action)
+            self.latch = _core.Request.modbus(0, pdu, broadcast=True)
+        if self.device.watchdog is not None:
+            # Any request feeds it, and this one is short and sure to be answered.
+            timer = self.layout.reads[roles["watchdog_time"].name]
+            self.feed = timer.request or self.addressee.read(
+                timer.table, timer.address, timer.width
+            )
+
+    async def identify(self, ask: Ask) -> None:
+        await super().identify(ask)
+        signature = self.section.spec.signature
+        if signature is not None:
+            length = await signature_length(ask, self.device.unit, signature)
+            if length in signature.known and length != signature.length:
+                raise self.wrong_model("another of its family")
+
+    async def send(self, ask: Ask, changes: Sequence[Change], *, relock: bool = True) -> None:
+        points = [point for point, _ in changes if point is not None]
+        unlock = self.section.spec.unlock
+        if unlock is None or not any(point.spec.locked for point in points):
+            await self._write(ask, changes)
+            return
+        try:
+            await self._set_lock(ask, unlock.address, unlock.open)
+            await self._write(ask, changes)
+        except BaseException:
+            if relock:
+                with anyio.move_on_after(_RELOCK_PATIENCE, shield=True), suppress(BusError):
+                    await self.lock(ask)
+            raise
+        # A module comes out of a restart locked.
+        if relock and not any(point.spec.role == "restart" for point in points):
+            with anyio.CancelScope(shield=True):
+                await self.lock(ask)
+
+    async def lock(self, ask: Ask) -> None:
+        if unlock := self.section.spec.unlock:
+            await self._set_lock(ask, unlock.address, unlock.closed)
+
+    async def _set_lock(self, ask: Ask, address: int, value: int) -> None:
+        channel = Channel(name="lock", format=Format(), address=address, writable=True)
+        await self._write(ask, [(None, Write.of(channel, value))])
+
+    async def _write(self, ask: Ask, changes: Sequence[Change]) -> None:
+        batches: list[list[Write]] = [[]]
+        for point, write in changes:
+            # Actions may share a register, and a KM60xx's system registers take no function 16.
+            if point and (point.spec.action is not None or point.spec.role or point.spec.locked):
+                batches += [write], []
+            else:
+                batches[-1].append(write)
+        for writes in filter(None, batches):
+            self.limits = await write_channels(ask, writes, self.limits, self.costs)
+
+
+async def signature_length(ask: Ask, unit: int, signature: Signature) -> int | None:
+    """The length of the reply's payload, or None where the device does not answer it."""
+    try:
+        return len(await ask(_core.Request.modbus(unit, bytes.fromhex(signature.pdu), raw=True)))
+    except PortError:
+        raise
+    except BusError:
+        return None
+
+
+@lru_cache(maxsize=256)
+def _limits(section: Section, site: Limits) -> Limits:
+    """The stricter of the site's limits and the model's."""
+    spec = section.spec
+    functions = frozenset(spec.write_functions or (5, 6, 15, 16))
+    allowed = set(functions & site.write_functions)
+    for single, multiple in ((5, 15), (6, 16)):
+        if multiple not in functions and single in functions:
+            allowed.add(single)
+    return replace(
+        site,
+        max_registers=min(site.max_registers, spec.max_registers or site.max_registers),
+        max_bits=min(site.max_bits, spec.max_bits or site.max_bits),
+        max_write=min(site.max_write, spec.max_write or site.max_write),
+        write_functions=frozenset(allowed),
+        forbidden=(*site.forbidden, *_forbidden(section)),
+    )
+
+
+def _forbidden(section: Section) -> list[tuple[str, int, int]]:
+    """Every address but those of `readable` and of the points that can be read with no effect."""
+    layout = lay_out(section, State(Addressee(section.family, 1)))
+    readable: dict[str, set[int]] = {table: set() for table in TABLES}
+    for block in section.spec.readable:
+        end = min(block.address + block.count, 0x10000)
+        readable[table_named(block.table)].update(range(block.address, end))
+    channels = [
+        one for one in (*layout.reads.values(), *layout.latches.values()) if not one.request
+    ]
+    for channel in channels:
+        if section.points[channel.name].is_readable:
+            readable[channel.table].update(range(channel.address, channel.address + channel.width))
+    for channel in channels:
+        if section.points[channel.name].spec.clears:
+            readable[channel.table] -= set(range(channel.address, channel.address + channel.width))
+    runs = []
+    for table, addresses in readable.items():
+        first = 0
+        for address in (*sorted(addresses), 0x10000):
+            if address > first:
+                runs.append((table, first, address))
+            first = address + 1
+    return runs
