@@ -28,6 +28,7 @@ class RawMaster:
                 raise
         else:
             self.handle = serial.Serial(port, baud)
+            os.set_blocking(self.handle.fileno(), True)
         self._held = b""
 
     def __enter__(self):
