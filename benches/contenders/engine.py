@@ -1,5 +1,6 @@
 """kisanbus, with its default settings and through its public interface."""
 
+import sys
 from itertools import cycle
 from typing import Any
 
@@ -11,10 +12,17 @@ from contenders.tally import FAILED, GOOD, STARTED, WRONG
 Expected = dict[str, Any]
 
 
+def count_failure(sample: "kisanbus.Sample", tally: memoryview) -> None:
+    """The first few go to the trial's log."""
+    tally[FAILED] += 1
+    if tally[FAILED] <= 5:
+        print(sample, file=sys.stderr)
+
+
 async def take_lists(engine: "kisanbus.Engine", expected: Expected, tally: memoryview) -> None:
     async for sample in engine.samples():
         if sample.faults:
-            tally[FAILED] += 1
+            count_failure(sample, tally)
         else:
             right = sum(sample.values["registers"]) == expected[sample.device]
             tally[GOOD if right else WRONG] += 1
@@ -23,7 +31,7 @@ async def take_lists(engine: "kisanbus.Engine", expected: Expected, tally: memor
 async def take_named(engine: "kisanbus.Engine", expected: Expected, tally: memoryview) -> None:
     async for sample in engine.samples():
         if sample.faults:
-            tally[FAILED] += 1
+            count_failure(sample, tally)
         else:
             tally[GOOD if sum(sample.values.values()) == expected[sample.device] else WRONG] += 1
 
@@ -33,7 +41,7 @@ async def take_models(engine: "kisanbus.Engine", expected: Expected, tally: memo
     async for sample in engine.samples():
         wanted = expected[sample.device]
         if sample.faults:
-            tally[FAILED] += 1
+            count_failure(sample, tally)
         elif isinstance(wanted, int):
             tally[GOOD if sum(sample.values["registers"]) == wanted else WRONG] += 1
         elif not wanted.items() <= sample.values.items():

@@ -57,18 +57,28 @@ POLLING = (
         buses=625,
         every=1,
         watch_timing=True,
-        warm_up=1,
-        window=3,
+        warm_up=0.75,
+        window=2.5,
     ),
-    Case("sync", "Sync group across 32 busy serial buses", buses=32, sync_every=0.1, window=3),
+    Case("sync", "Sync group across 32 busy serial buses", buses=32, sync_every=0.1, window=2),
+    # Only sockets have the kernel's stamps of arrival, so this checks the figure above.
+    Case(
+        "sync-tcp",
+        "Sync group across 32 buses, RTU over TCP",
+        buses=32,
+        baud=0,
+        every=0.1,
+        sync_every=0.1,
+        window=2,
+    ),
     # A healthy bus runs beside the stricken one. The window must hold several rounds of probes.
     Case(
         "dead",
         "A quarter of a serial bus's units dead",
         buses=2,
         dead_quarter=True,
-        warm_up=10,
-        window=15,
+        warm_up=5,
+        window=12,
         most_rounds=1,
     ),
     _tcp(

@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import os
 import re
 import signal
 import subprocess
@@ -43,6 +44,14 @@ def cpu_seconds(pid: int) -> float:
     if _LIBC.clock_getcpuclockid(pid, ctypes.byref(clock)):
         raise ProcessLookupError(pid)
     return time.clock_gettime(clock.value)
+
+
+def others_user_seconds(*pids: int) -> float:
+    """User time of everything but these. Kernel threads, which carry their bytes, have none."""
+    ticks = sum(map(int, Path("/proc/stat").read_text().split()[1:3]))
+    for pid in pids:
+        ticks -= int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11])
+    return ticks / os.sysconf("SC_CLK_TCK")
 
 
 def peak_megabytes(pid: int) -> float:

@@ -17,7 +17,7 @@ TITLES = {case.name: case.title for case in POLLING} | {
     "loading": loading.TITLE,
     "maps": maps.TITLE,
 }
-_PROGRESS = ("rate", "cpu_us", "cores", "responder_cores", "total_s")
+_PROGRESS = ("rate", "cpu_us", "cores", "responder_cores", "other_cores", "total_s")
 
 
 def run_case(name: str, setup: Setup, args: Namespace) -> dict[str, dict]:

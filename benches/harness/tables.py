@@ -12,6 +12,8 @@ LABELS = {
     "kisanbus-named": "kisanbus, a point a register",
 }
 
+_BUSY = 0.2  # cores
+
 # Heading, figure, format, and whether the spread is shown.
 _RATE = ("Transactions/s", "rate", "{:,.0f}", True)
 _CPU = ("CPU µs each", "cpu_us", "{:,.1f}", True)
@@ -20,6 +22,11 @@ _MEMORY = ("Peak MB", "memory_mb", "{:.0f}", False)
 _LINE = ("Of the line's limit", "line_use", "{:.1%}", False)
 _TCP = (_RATE, _CPU, _CORES, _MEMORY)
 _SERIAL = (_RATE, _LINE, _CPU, _CORES, _MEMORY)
+_SKEW = (
+    ("Median skew, ms", "skew_median_ms", "{:.2f}", True),
+    ("p95, ms", "skew_p95_ms", "{:.2f}", True),
+    ("Worst, ms", "skew_max_ms", "{:.2f}", True),
+)
 _COLUMNS = {
     "serial-1000": (*_SERIAL, ("Start, s", "start_s", "{:.1f}", False)),
     "schedule": (
@@ -29,11 +36,8 @@ _COLUMNS = {
         _CORES,
         _MEMORY,
     ),
-    "sync": (
-        ("Median skew, ms", "skew_median_ms", "{:.2f}", True),
-        ("p95, ms", "skew_p95_ms", "{:.2f}", True),
-        ("Worst, ms", "skew_max_ms", "{:.2f}", True),
-    ),
+    "sync": _SKEW,
+    "sync-tcp": _SKEW,
     "dead": (
         ("Live unit's rate ÷ on a healthy bus", "unit_kept", "{:.1%}", True),
         ("Whole bus's rate ÷ a healthy bus's", "bus_kept", "{:.1%}", True),
@@ -129,6 +133,11 @@ def _notes(entry: Entry) -> str:
             notes.append(f"- {LABELS.get(row, row)} did not run: `{outcome['error']}`")
         elif found := problems(entry, row):
             notes.append(f"- {LABELS.get(row, row)}: {', '.join(found)}.")
+    busy = [cores for row in entry["rows"] for cores in series(entry, row, "other_cores")]
+    if busy and max(busy) > _BUSY:
+        notes.append(
+            f"- **The machine was busy:** other programs took up to {max(busy):.1f} cores."
+        )
     if lag := middle(entry, "kisanbus", "responder_lag_p99_ms"):
         shortest = min(series(entry, "kisanbus", "shortest_silence_ms"))
         notes.append(

@@ -69,7 +69,7 @@ def _own_targets(case: str, entry: Entry) -> Iterator[Target]:
     if case == "schedule":
         yield Target("Scans within 5 ms of their time", ours("on_time"), "≥", 0.99, "{:.2%}")
         yield Target("Event loop's delay, 99th percentile", ours("loop_p99_ms"), "<", 5, ms)
-    if case == "sync":
+    if case in ("sync", "sync-tcp"):
         yield Target("Skew at the responder, median", ours("skew_median_ms"), "<", 1, ms)
     if case == "dead":
         yield Target("Live unit's rate ÷ on a healthy bus", ours("unit_kept"), "≥", 0.9, share)

@@ -10,7 +10,7 @@ from harness.processes import TrialFailed
 
 ON_TIME = 0.005
 
-# Nanoseconds, bus and unit, in order of time.
+# Nanoseconds, bus and unit.
 Arrivals = list[tuple[int, int, int]]
 
 
@@ -25,7 +25,7 @@ def lateness(arrivals: Arrivals, period: float, devices: int, window: float) -> 
     """
     times = defaultdict(list)
     for time, bus, unit in arrivals:
-        times[bus, unit].append(time / 1e9)
+        times[bus, unit].append((time - arrivals[0][0]) / 1e9)
     late, due = [], (devices - len(times)) * int(window / period)
     for own in times.values():
         steps = (max(1, round((later - earlier) / period)) for earlier, later in pairwise(own))
@@ -55,7 +55,7 @@ def skew(arrivals: Arrivals, period: float, buses: int) -> dict[str, float]:
     """The time from the first bus's broadcast to the last one's, in each round of a sync group."""
     rounds: list[dict[int, int]] = []
     previous = -math.inf
-    for time, bus, _ in arrivals:
+    for time, bus, _ in sorted(arrivals):
         if time - previous > period / 2 * 1e9 or bus in rounds[-1]:
             rounds.append({})
         rounds[-1][bus] = previous = time

@@ -17,6 +17,7 @@ from harness.processes import (
     TrialFailed,
     cpu_seconds,
     last_line,
+    others_user_seconds,
     peak_megabytes,
     responding,
     running,
@@ -35,6 +36,7 @@ class _Reading(NamedTuple):
     time: float
     cpu: float
     responder_cpu: float
+    other_cpu: float
     tally: memoryview
 
 
@@ -88,7 +90,8 @@ def _measure(
 ) -> Figures:
     def read() -> _Reading:
         clocks = time.monotonic(), cpu_seconds(process.pid), cpu_seconds(responder.pid)
-        return _Reading(*clocks, memoryview(tally.tobytes()).cast("Q"))
+        counts = memoryview(tally.tobytes()).cast("Q")
+        return _Reading(*clocks, others_user_seconds(process.pid, responder.pid), counts)
 
     polling_at = _await_polling(case, process, responder, tally)
     time.sleep(case.warm_up * seconds)
@@ -142,6 +145,8 @@ def _rates(case: Case, before: _Reading, after: _Reading, report: dict[str, Any]
     figures = {
         "cores": cores,
         "responder_cores": (after.responder_cpu - before.responder_cpu) / elapsed,
+        "other_cores": max(0, (after.other_cpu - before.other_cpu) / elapsed),
+        "polls": sum(report["polls"]),
         "other_requests": report["others"],
     }
     if case.idle:

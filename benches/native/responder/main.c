@@ -139,7 +139,10 @@ static void receive(struct bus *bus, int64_t arrival) {
     ssize_t room, size;
     do {
         room = INBOX - bus->received;
-        if ((size = read(bus->fd, bus->inbox + bus->received, room)) <= 0) return;
+        uint8_t *end = bus->inbox + bus->received;
+        size = settings.logged ? read_timed(bus->fd, end, room, &bus->stamp)
+                               : read(bus->fd, end, room);
+        if (size <= 0) return;
         bus->received += size;
         answer_requests(bus, arrival);
     } while (size == room);

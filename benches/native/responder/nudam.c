@@ -6,7 +6,7 @@
 #include "responder.h"
 
 /* `command` is the leading code and what follows the address. These return the reply's size. */
-static int km6015(const struct bus *bus, const char *command, char *reply, struct exchange *out) {
+static int km6015(struct bus *bus, const char *command, char *reply, struct exchange *out) {
     int unit = out->unit;
     if (!strcmp(command, "#X") || !strcmp(command, "#A")) {
         int size = command[1] == 'X' ? sprintf(reply, ">%02X", unit) : sprintf(reply, ">");
@@ -15,7 +15,9 @@ static int km6015(const struct bus *bus, const char *command, char *reply, struc
             size += sprintf(reply + size, "%c%02d.%03d", millivolts < 0 ? '-' : '+',
                             abs(millivolts) / 1000, abs(millivolts) % 1000);
         }
-        out->kind = POLL;
+        /* At first contact the engine takes one reading to count the channels. */
+        out->kind = bus->contacted[unit] ? POLL : OTHER;
+        bus->contacted[unit] = true;
         return size;
     }
     if (!strcmp(command, "$K")) return sprintf(reply, "!%02X6015", unit);
@@ -25,7 +27,7 @@ static int km6015(const struct bus *bus, const char *command, char *reply, struc
     return sprintf(reply, "?%02X", unit);
 }
 
-static int km6050(const struct bus *bus, const char *command, char *reply, struct exchange *out) {
+static int km6050(struct bus *bus, const char *command, char *reply, struct exchange *out) {
     int unit = out->unit;
     if (!strcmp(command, "$6")) {
         out->kind = POLL;

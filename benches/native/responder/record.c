@@ -41,8 +41,7 @@ void record_request(struct bus *bus, const struct exchange *exchange, int64_t ar
     if (window.arrivals == capacity &&
         !(arrivals = reallocarray(arrivals, capacity += 1 << 20, sizeof *arrivals)))
         err(1, "arrivals");
-    /* Timed one by one: requests that one wake-up finds must not look simultaneous. */
-    arrivals[window.arrivals++] = (struct arrival){now(), bus->index, exchange->unit};
+    arrivals[window.arrivals++] = (struct arrival){bus->stamp, bus->index, exchange->unit};
 }
 
 void record_reply(struct bus *bus, enum kind kind) {

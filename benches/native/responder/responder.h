@@ -22,8 +22,9 @@ struct exchange {
 struct bus {
     int index, fd, listener;
     uint32_t rotation;
-    bool latched, polled;
+    bool latched, polled, contacted[UNITS + 1];
     uint64_t window_polls;
+    int64_t stamp;       /* of the last bytes read, where arrivals are recorded */
     uint16_t *registers; /* each unit's polled registers, high byte first */
 
     /* Serial lines only. */
@@ -57,10 +58,11 @@ void fill_registers(struct bus *);
 bool is_alive(const struct bus *, int unit);
 enum kind read_registers(struct bus *, int unit, int address, int count, uint8_t *out);
 
-/* ports.c: each prints the port's name. */
+/* ports.c: opening a port prints its name. */
 int open_pseudo_terminal(void);
 int open_listener(void);
 int accept_connection(int listener);
+int read_timed(int fd, uint8_t *bytes, int room, int64_t *arrival);
 
 /* deadlines.c */
 void add_deadline(int64_t due, struct bus *);
