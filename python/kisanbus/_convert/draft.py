@@ -38,7 +38,8 @@ class Draft:
         return list(self._notes)
 
     def note(self, text: str) -> None:
-        self._notes[text] = None
+        # A note also becomes a comment, which a line end would leave.
+        self._notes["".join(c if c.isprintable() else repr(c)[1:-1] for c in text)] = None
 
     def device(self, bus: Bus, name: str, unit: int) -> DraftDevice:
         if bus.port not in self._buses:
@@ -60,7 +61,7 @@ class Draft:
         if not point.name.strip() or not point.name.isprintable():
             raise ValueError("it has no usable name")
         channel_at(point)
-        if (self._points + 1) > MAX_POINTS:
+        if self._points >= MAX_POINTS:
             raise SiteError(f"more than the limit of {MAX_POINTS:,} points")
         self._points += 1
         if point.name in device.points:

@@ -128,6 +128,7 @@ def _section(section: _Table, name: str, every: str | None, draft: Draft) -> Non
             except ValueError as error:
                 field = quote(item.get("name", "") if isinstance(item, dict) else item)
                 cause = re.sub(r" - at `\$\.(\w+).*", r" as \1", str(error))
+                cause = cause.replace("Object contains unknown field", "no counterpart for")
                 draft.note(f"{quote(name)}: field {field} is left out: {cause}")
     _name_the_rest(section | {f"workarounds.{key}": quirks[key] for key in quirks}, name, draft)
 
@@ -200,13 +201,13 @@ def _bridges(table: _Table) -> bool:
 
 
 def _bus(section: _Table, quirks: _Table, name: str, draft: Draft) -> Bus:
-    controller = _take(section, "controller", "")
+    controller = _take(section, "controller", "").strip()
     if not controller or "$" in controller:
         raise ValueError(f"controller {quote(controller)} is not a port; put its value in first")
     mode = _take(section, "transmission_mode", "") or "auto"
     if mode.lower() not in _MODES:
         raise ValueError(f"no transmission_mode {quote(mode)}")
-    port = controller.removeprefix("file://")
+    port = re.sub("(?i)^file://", "", controller)
     settings: dict[str, Any] = {
         "protocol": _MODES[mode.lower()],
         "timeout": _duration(section, "timeout"),

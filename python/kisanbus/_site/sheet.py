@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 MAX_COLUMNS = 256
 _HEADER_WITHIN = 200  # lines
+_SURE = 3  # a score that no title reaches
 _SEPARATORS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 
@@ -30,7 +31,7 @@ class Sheet(NamedTuple):
 
 
 def find_sheet(text: str, likeness: Callable[[list[str]], int], max_rows: int) -> Sheet | None:
-    """The table under the row that `likeness` scores highest, or None if it scores none.
+    """The table under the row that `likeness` scores well, or None if it scores none.
 
     Raises BadLine.
     """
@@ -39,8 +40,10 @@ def find_sheet(text: str, likeness: Callable[[list[str]], int], max_rows: int) -
     best, start, separator = 0, 0, ","
     # Line by line, as a title may hold an odd quote that would swallow the header.
     for index, line in enumerate(head):
+        if best >= _SURE:
+            break
         for candidate in declared[1] if declared else _SEPARATORS:
-            if len(line) > 1 << 16 or not line.strip():
+            if len(line) > 1 << 16 or (candidate not in line and candidate != ","):
                 continue
             lines = (line + "\n" for line in head[index : index + 8])
             try:

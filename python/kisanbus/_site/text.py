@@ -109,7 +109,7 @@ def _decode(data: bytes, declared: str | None, place: str, cure: str) -> str:
     examples: dict[str, str] = {}
     for page in readings.values():
         examples.setdefault(word[0].decode(page, "ignore") if word else "", page)
-    choices = ", ".join(f"{quote(text)} in {page}" for text, page in list(examples.items())[:4])
+    choices = ", ".join(f"{quote(text)} in {page}" for text, page in examples.items())
     unknown = UnknownEncoding(
         f"{place}: not UTF-8, and the file does not say its code page"
         + (f" (it reads {choices})" if choices else "")

@@ -21,9 +21,16 @@ class _Cell(NamedTuple):
     label: str
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     bits: bool
     cells: list[_Cell]
+
+    def has_fault(self, faults: Mapping[str, str]) -> bool:
+        return any(cell.point in faults for cell in self.cells)
+
+
+# The one row of a device that has no values to show.
+_SUMMARY = [Row(False, [])]
 
 
 class _Trend:
@@ -34,35 +41,29 @@ class _Trend:
 
 
 class DeviceState:
-    """A device's last values. Points with a period of their own are not in every sample."""
+    """A device's last values. `scan` grows whenever they are new."""
 
     def __init__(self, name: str, points: Mapping[str, PointInfo]) -> None:
         self.name = name
         self.points = points
         self.values: dict[str, Value] = {}
         self.faults: dict[str, str] = {}
+        self.down: str | None = None  # the fault, where one has taken every point
         self.scan = 0
+        self.points_due = 0.0
         # Whether each point is of bits, and its length if it is a list; from its first good value.
         self.shapes: dict[str, tuple[bool, int | None]] = {}
-        self.rows: list[_Row] | None = None
+        self.rows: list[Row] | None = None
         self._sample: Sample | None = None
-
-    @property
-    def down(self) -> str | None:
-        """The fault, where one has taken every point."""
-        if len(self.faults) == len(self.values) and len(kinds := set(self.faults.values())) == 1:
-            return kinds.pop()
-        return None
 
     def take(self, sample: Sample) -> None:
         if self._sample is not None and sample.time == self._sample.time:
             return
         self._sample, self.scan = sample, self.scan + 1
         known = len(self.values), len(self.shapes)
-        if self.faults:
-            self.faults = {p: fault for p, fault in self.faults.items() if p not in sample.values}
-        self.faults.update(sample.faults)
-        self.values.update(sample.values)
+        self.values, self.faults = sample.values, sample.faults
+        kinds = set(self.faults.values()) if len(self.faults) == len(self.values) else set()
+        self.down = kinds.pop() if len(kinds) == 1 else None
         if len(self.shapes) < len(self.values):
             for point, value in sample.values.items():
                 if value is not None and point not in self.shapes:
@@ -79,12 +80,13 @@ class Grid:
     def __init__(self, devices: list[DeviceState], width: int, marks: Marks) -> None:
         self.width = width
         self._marks = marks
-        self._layouts: dict[object, list[_Row]] = {}
+        self._layouts: dict[object, list[Row]] = {}
         self._trends: dict[tuple[str, _Cell], _Trend] = {}
         self._drawn: dict[tuple[str, _Cell], _Trend] = {}
         polled = [point for device in devices for point in device.points.values() if point.polled]
         self._gutter = self._widest({device.name for device in devices}, 4, width // 4) + 2
-        self._units = self._widest({point.units for point in polled}, 0, 7)
+        # Some room is kept for units that a model has yet to learn from its device.
+        self._units = self._widest({point.units for point in polled}, 3, 7)
         room = width - self._gutter
         fixed = 1 + _VALUE + 1 + self._units + 1 + 2
         self._label = self._widest(
@@ -95,21 +97,25 @@ class Grid:
         for device in devices:
             device.rows = None
 
-    def height(self, device: DeviceState) -> int:
-        return 1 if not device.values or device.down else len(self._rows(device))
+    def rows(self, device: DeviceState) -> list[Row]:
+        if not device.values or device.down:
+            return _SUMMARY
+        if device.rows is None:
+            key = tuple((name, device.shapes.get(name)) for name in device.values)
+            if key not in self._layouts:
+                self._layouts[key] = list(self._layout(key))
+            device.rows = self._layouts[key]
+        return device.rows
 
-    def lines(self, device: DeviceState, start: int, end: int, faults_first: bool) -> list[Text]:
+    def lines(self, device: DeviceState, rows: list[Row]) -> list[Text]:
         """Some of the device's rows. The first has its name."""
         down = device.down
         style = "bold red" if down else "bold yellow" if device.faults else "bold"
         name = Text.assemble((self._marks.fit(device.name, self._gutter - 2) + "  ", style))
         if down or not device.values:
             return [name.append(*((down, "bold red") if down else ("waiting", "dim")))]
-        rows = self._rows(device)
-        if faults_first and device.faults:
-            rows = sorted(rows, key=lambda row: all(c[0] not in device.faults for c in row.cells))
         lines: list[Text] = []
-        for row in rows[start:end]:
+        for row in rows:
             line = Text(" " * self._gutter) if lines else name
             for index, cell in enumerate(row.cells):
                 line.append("  " if index else "")
@@ -125,18 +131,9 @@ class Grid:
         widest = max((cell_len(self._marks.safe(text[:80])) for text in texts), default=0)
         return max(least, min(most, widest))
 
-    def _rows(self, device: DeviceState) -> list[_Row]:
-        if device.rows is None:
-            names = dict.fromkeys(name for name in device.points if name in device.values)
-            key = tuple((name, device.shapes.get(name)) for name in names | device.values)
-            if key not in self._layouts:
-                self._layouts[key] = list(self._layout(key))
-            device.rows = self._layouts[key]
-        return device.rows
-
     def _layout(
         self, points: Iterable[tuple[str, tuple[bool, int | None] | None]]
-    ) -> Iterator[_Row]:
+    ) -> Iterator[Row]:
         readings: list[_Cell] = []
         bits: list[_Cell] = []
         for name, shape in points:
@@ -146,18 +143,18 @@ class Grid:
                 _Cell(name, item, name if item is None else f"{name}[{item}]") for item in items
             )
         for at in range(0, len(readings), self._columns):
-            yield _Row(False, readings[at : at + self._columns])
+            yield Row(False, readings[at : at + self._columns])
         row: list[_Cell] = []
         used = self._gutter
         for cell in bits:
             size = self._widest([cell.label], 1, min(32, self.width // 2))
             if row and used + size + 2 > self.width:
-                yield _Row(True, row)
+                yield Row(True, row)
                 row, used = [], self._gutter
             row.append(cell._replace(label=self._marks.fit(cell.label, size)))
             used += size + 4
         if row:
-            yield _Row(True, row)
+            yield Row(True, row)
 
     def _bit(self, line: Text, device: DeviceState, cell: _Cell) -> None:
         value = _value(device, cell)
@@ -195,5 +192,5 @@ class Grid:
 
 
 def _value(device: DeviceState, cell: _Cell) -> Value:
-    value = device.values[cell.point]
+    value = device.values.get(cell.point)
     return value if value is None or cell.item is None else value[cell.item]

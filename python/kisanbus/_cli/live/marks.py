@@ -11,7 +11,7 @@ class Marks(NamedTuple):
     """The signs of the view, in what the terminal can encode."""
 
     encoding: str
-    levels: str = "▁▂▃▄▅▆▇█"
+    levels: str = "▁▂▃▄▅▆▇"  # a full block would join the row above
     bits: str = "○●"
     bar: str = "─━"
     more: str = "…"

@@ -142,7 +142,5 @@ class _Screen:
     def _paint(self, lines: list[Text]) -> None:
         self._live.update(Group(*lines))
         if logged := self._log.take():
-            # This draws the view again, below the lines.
             self._live.console.out("\n".join(map(self._marks.safe, logged)), highlight=False)
-        else:
-            self._live.refresh()
+        self._live.refresh()

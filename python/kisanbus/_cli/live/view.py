@@ -1,16 +1,20 @@
 """One frame of the view: totals, buses, and a page of devices."""
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from rich.text import Text
 
 from kisanbus._cli.live.buses import BusTable
-from kisanbus._cli.live.grid import DeviceState, Grid
+from kisanbus._cli.live.grid import DeviceState, Grid, Row
 from kisanbus._cli.live.marks import Marks
 
 if TYPE_CHECKING:
     from kisanbus._engine.engine import Engine
+
+_POINTS_A_SECOND = 1000  # of one device, whose units are looked up again
+_Part = tuple[DeviceState, list[Row]]
 
 
 class View:
@@ -33,17 +37,13 @@ class View:
         stats = self._engine.stats()
         self._buses.update(stats)
         for name, sample in self._engine.latest().items():
-            device = self._devices[name]
-            if not device.shapes:
-                # A model may learn its units from the device.
-                device.points = self._engine.device(name).points
-            device.take(sample)
+            self._devices[name].take(sample)
         lines = [
             self._totals(stats.uptime, stats.dropped),
             *self._buses.lines(width, max(2, height // 4)),
             Text(),
         ]
-        rows, pages = self._page(width, max(1, height - len(lines) - 1))
+        rows, pages = self._page(width, max(1, height - len(lines) - 1), stats.uptime)
         lines += rows
         footer = [f"page {self.page + 1:,} of {pages:,}, faults first"] if pages > 1 else []
         if hints:
@@ -69,26 +69,44 @@ class View:
         line.append(f"  {self._buses.scan_rate:,.0f} scans/s")
         return line.append(f"  {dropped:,} dropped" if dropped else "", "bold red")
 
-    def _page(self, width: int, room: int) -> tuple[list[Text], int]:
+    def _page(self, width: int, room: int, now: float) -> tuple[list[Text], int]:
         devices = list(self._devices.values())
         if self._grid is None or self._grid.width != width:
             self._grid = Grid(devices, width, self._marks)
         grid = self._grid
-        heights = {device: grid.height(device) for device in devices}
-        pages = max(1, math.ceil(sum(heights.values()) / room))
+        parts = [(device, grid.rows(device)) for device in devices]
+        pages = max(1, math.ceil(sum(len(rows) for _, rows in parts) / room))
         self.page %= pages
-        # Where everything is in sight, a device keeps its place when it fails.
-        if pages > 1:
-            devices.sort(key=lambda device: (not device.faults, not device.down))
         lines: list[Text] = []
         skip = self.page * room
-        for device in devices:
-            if skip < heights[device]:
-                lines += grid.lines(device, skip, skip + room - len(lines), pages > 1)
+        # Where everything is in sight, a point keeps its place when it fails.
+        for device, rows in _faults_first(parts) if pages > 1 else parts:
+            if skip < len(rows):
+                self._learn_units(device, now)
+                lines += grid.lines(device, rows[skip : skip + room - len(lines)])
                 if len(lines) >= room:
                     break
-            skip = max(0, skip - heights[device])
+            skip = max(0, skip - len(rows))
         grid.end_frame()
         if pages > 1:
             lines += [Text()] * (room - len(lines))
         return lines, pages
+
+    def _learn_units(self, device: DeviceState, now: float) -> None:
+        """A model reads its units from the device, and again when a range has been changed."""
+        if device.shapes and now >= device.points_due:
+            device.points = self._engine.device(device.name).points
+            device.points_due = now + len(device.points) / _POINTS_A_SECOND
+
+
+def _faults_first(parts: list[_Part]) -> Iterator[_Part]:
+    """Devices that are down, then the rows with a fault of all others, then the rest."""
+    yield from ((device, rows) for device, rows in parts if device.down)
+    for device, rows in parts:
+        if device.faults and not device.down:
+            yield device, [row for row in rows if row.has_fault(device.faults)]
+    for device, rows in parts:
+        if not device.faults:
+            yield device, rows
+        elif not device.down:
+            yield device, [row for row in rows if not row.has_fault(device.faults)]
