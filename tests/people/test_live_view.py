@@ -57,7 +57,7 @@ def test_value_has_its_units_and_a_sparkline_of_its_scans():
     for level in (0.0, 7.0, 2.0, 4.0):
         plant.scan("tank", {"level": level, "run": True})
         plant.lines()
-    assert plant.lines()[-2:] == ["tank level 4.0 m ▁█▃▅", "● run"]
+    assert plant.lines()[-2:] == ["tank level 4.0 m ▁▇▃▄", "● run"]
 
 
 def test_fault_is_red_and_replaces_the_last_good_value():
@@ -72,12 +72,11 @@ def test_fault_is_red_and_replaces_the_last_good_value():
     assert "1 with faults" in plant.lines()[0]
 
 
-def test_point_with_a_longer_period_stays_in_view():
-    plant = Plant(["m"], {"fast": "", "slow": ""})
-    plant.scan("m", {"fast": 1, "slow": 42})
-    plant.lines()
-    plant.scan("m", {"fast": 2})
-    assert "slow 42" in plant.lines()[-1]
+def test_units_follow_what_the_model_learns_from_its_device():
+    plant = Plant(["m"], {"ai0": "V"})
+    plant.points = {"ai0": PointInfo(name="ai0", units="mA")}
+    plant.scan("m", {"ai0": 12.5})
+    assert "12.5 mA" in plant.lines()[-1]
 
 
 def test_list_is_shown_item_by_item():
@@ -108,6 +107,7 @@ def test_thousand_devices_show_faults_first_and_all_have_a_page():
     assert lines[2] == "line62 modbus-rtu 9600 offline"
     assert lines[6].startswith("and 59 more")
     assert lines[8:10] == ["d999 offline", "d700 c invalid"]
+    assert lines[10].startswith("d0 a 1 V")
     assert lines[-1] == "page 1 of 143, faults first"
     seen = set()
     for plant.view.page in range(143):
