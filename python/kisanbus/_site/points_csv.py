@@ -6,7 +6,8 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, pairwise, repeat
+from operator import itemgetter
 from typing import Any
 
 from kisanbus._devices.points import channel_at, has_address
@@ -174,7 +175,7 @@ def _counts_rows(heading: str, at: int, filled: list[str]) -> bool:
 
 
 def _points(sheet: Sheet, keys: dict[int, str]) -> list[Point]:
-    columns = {key: [row[at] for row in sheet.rows] for at, key in keys.items()}
+    columns = {key: list(map(itemgetter(at), sheet.rows)) for at, key in keys.items()}
     numeric = (set(columns[key]) for key in _REAL if key in columns)
     mark = cells.decimal_mark(chain.from_iterable(numeric), sheet.separator)
     _refuse_split_numbers(sheet, keys)
@@ -184,9 +185,8 @@ def _points(sheet: Sheet, keys: dict[int, str]) -> list[Point]:
     }
     if None in values["name"]:
         raise BadLine(sheet.lines[values["name"].index(None)], "the point has no name")
-    fields = tuple(values)
     rows = zip(*values.values(), strict=True)
-    return [Point(**dict(zip(fields, row, strict=False))) for row in rows]
+    return [Point(**given) for given in map(dict, map(zip, repeat(tuple(values)), rows))]
 
 
 def _refuse_split_numbers(sheet: Sheet, keys: dict[int, str]) -> None:
@@ -206,6 +206,9 @@ def _column(
 ) -> list[Any]:
     if key in _TEXT:
         return [cell.strip(_SPACES) or None for cell in column]
+    # The usual column of addresses, in which no cell is like another.
+    if key == "address" and re.fullmatch(r"(?:[0-9]{1,5}\0)++", "\0".join(column) + "\0"):
+        return list(map(int, column))
     values: dict[str, object] = dict.fromkeys(column)
     for cell in values:
         if (text := cell.strip(_SPACES)) not in _BLANKS:
@@ -214,7 +217,7 @@ def _column(
             except ValueError as error:
                 cause = f"{'address' if key == 'hex' else key} {error}"
                 raise BadLine(lines[column.index(cell)], cause) from None
-    return [values[cell] for cell in column]
+    return list(map(values.__getitem__, column))
 
 
 def _reader(key: str, mark: str | None) -> Callable[[str], object]:

@@ -25,7 +25,7 @@ class Sheet(NamedTuple):
     separator: str
     header_line: int
     header: list[str]
-    rows: list[list[str]]
+    rows: list[tuple[str, ...]]
     lines: list[int]
     overlong: list[int]  # indexes of the rows that had more cells, all empty, than most others
 
@@ -64,7 +64,7 @@ def _read(text: str, start: int, separator: str, max_rows: int) -> Sheet:
         text = re.sub(field, r"\1\2", text, flags=re.MULTILINE)
     source = islice(io.StringIO(text), start, None)
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
-    rows: list[list[str]] = []
+    rows: list[tuple[str, ...]] = []
     lines: list[int] = []
     longer: list[int] = []
     line = start + 1
@@ -84,7 +84,8 @@ def _read(text: str, start: int, separator: str, max_rows: int) -> Sheet:
                     if len(row) > width:
                         longer.append(len(rows))
                     row = row[:width] + [""] * (width - len(row))
-                rows.append(row)
+                # The garbage collector stops tracking a tuple of strings, but never a list.
+                rows.append(tuple(row))
                 lines.append(line)
                 if len(rows) > max_rows:
                     raise BadLine(line, f"more than the limit of {max_rows:,} rows")
