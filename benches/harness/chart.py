@@ -51,7 +51,8 @@ def draw(cases: dict[str, Entry], path: Path) -> None:
     if not panels:
         return
     lines = (len(panels) + 1) // 2
-    chart = Figure(figsize=(12, 2.9 * lines + 0.4), layout="constrained")
+    chart = Figure(figsize=(12, 3.1 * lines + 0.4), layout="constrained")
+    chart.get_layout_engine().set(h_pad=0.1, w_pad=0.1)
     for number, (case, figure, meaning) in enumerate(panels, 1):
         draw_panel(chart.add_subplot(lines, 2, number), cases[case], figure, meaning)
     machine = cases[panels[0][0]]["machine"]

@@ -67,7 +67,7 @@ def _conditions(cases: dict[str, Entry]) -> str:
     rounds = max(
         len(row.get("rounds", ())) for entry in cases.values() for row in entry["rows"].values()
     )
-    lines.append(f"Figures are medians of up to {rounds} rounds; ± is half their range.")
+    lines.append(f"Figures are medians of the rounds (up to {rounds}); ± is half their range.")
     return "\n".join(lines)
 
 
