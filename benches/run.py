@@ -86,10 +86,10 @@ def main() -> int:
     cases = {name: stored[name] for name in chosen if name in stored}
     if not cases:
         sys.exit("There are no results for these cases and contenders.")
-    print(report(cases))
     if args.publish:
         everything = {name: stored[name] for name in TITLES if name in stored}
         publish(report(everything), args.results, args.docs, setup)
+    print(report(cases))
     return 0 if all(is_sound(name, entry) for name, entry in cases.items()) else 1
 
 
