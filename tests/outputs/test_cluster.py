@@ -42,10 +42,10 @@ def test_two_shards_put_every_sample_in_the_stream_once_through_a_kill_and_a_res
 
         collectors = [start(1), start(2)]
         wait_until_caught_up(nodes[0])
-        info = stream_info(nodes[0].port)
-        assert info.config.num_replicas == 3
+        assert stream_info(nodes[0].port).config.num_replicas == 3
 
-        leader = int(info.cluster.leader.removeprefix("node"))
+        name = wait_until(lambda: stream_info(nodes[0].port).cluster.leader)
+        leader = int(name.removeprefix("node"))
         nodes[leader].kill()
         wait_until_caught_up(nodes[leader - 1])
 

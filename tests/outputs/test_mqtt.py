@@ -1,5 +1,6 @@
 import json
 import logging
+import signal
 import subprocess
 from pathlib import Path
 from urllib.parse import unquote
@@ -76,6 +77,17 @@ def test_the_buffer_is_bounded_and_what_never_arrives_is_an_error(broker, monkey
         wait_until(lambda: run.stats.dropped > 900)
     assert run.stats.dropped == 1000
     assert "the buffer is full" in caplog.text
+
+
+def test_a_broker_that_was_frozen_at_the_end_still_learns_that_we_are_gone(broker, monkeypatch):
+    monkeypatch.setattr(_broker, "_PATIENCE", 0.5)
+    with subscription(broker.port, "kisanbus/status") as messages:
+        with pytest.raises(OutputError, match="did not reach"), running(broker.url) as run:
+            wait_until(lambda: run.stats.online)
+            broker.process.send_signal(signal.SIGSTOP)
+            run.send(counting(3))
+        broker.process.send_signal(signal.SIGCONT)
+        wait_until(lambda: [payload for _, payload in messages][:2] == [b"online", b"offline"])
 
 
 def reported(broker, options, values):

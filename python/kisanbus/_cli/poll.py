@@ -39,7 +39,7 @@ Exit status: 0, also where devices failed; 1 if an output failed; 2 for a bad si
 
 examples:
   kisanbus poll site.toml --scans 1
-  kisanbus poll site.toml --out sqlite:plant.db --out mqtt://broker --metrics 9464
+  kisanbus poll site.toml --out sqlite:plant.db --out mqtt://localhost --metrics 9464
 """
 
 

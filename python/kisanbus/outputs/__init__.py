@@ -2,7 +2,7 @@
 
 ```python
 engine = kisanbus.Engine(kisanbus.load("site.toml"))
-async with Outputs(engine, ["sqlite:plant.db", "mqtt://broker"]) as outputs, engine:
+async with Outputs(engine, ["sqlite:plant.db", "mqtt://localhost"]) as outputs, engine:
     await outputs.run()
 ```
 """

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from kisanbus.outputs._output import log
 from kisanbus.outputs._traces import Trace
 
-_MOST_PANELS = 8
+_MOST_PANELS = 10
 _MOST_LINES = 8  # in a panel
 _MOST_LANES = 32
 _DAY = 86400  # matplotlib's dates are days since 1970
@@ -103,6 +103,9 @@ def _figure(panels: list[list[Trace]], lanes: list[Trace], title: str) -> Figure
     axes[-1].xaxis.set_major_locator(locator)
     axes[-1].xaxis.set_major_formatter(formatter)
     axes[-1].set_xlabel("time (UTC)")
+    for panel in axes[:-1]:
+        panel.xaxis.get_offset_text().set_visible(False)
+    figure.align_ylabels()
     axes[0].set_title(_short(title, 120), loc="left", fontweight="bold")
     if any(trace.faults for traces in (*panels, lanes) for trace in traces):
         axes[0].set_title("red marks: faults", loc="right", color=_FAULT, fontsize=9)
@@ -118,6 +121,7 @@ def _draw_lines(axes: Axes, traces: list[Trace]) -> None:
     faults = [time / _DAY for trace in traces for time in trace.faults.values()]
     axes.plot(faults, [0.02] * len(faults), "|", color=_FAULT, transform=axes.get_xaxis_transform())
     axes.set_ylabel(_short(traces[0].units, 24))
+    axes.tick_params(labelbottom=True)
     axes.margins(x=0.01, y=0.1)
     axes.grid(alpha=0.25)
     legend = axes.legend(

@@ -107,14 +107,14 @@ class Link:
                         raise
                     info = await self._jetstream.add_stream(None, num_replicas=1, **config)
         except APIError as error:
-            why = f"stream {self._stream}: {error.description or 'JetStream does not answer'}"
+            why = f"stream {self._stream}: {error.description or 'JetStream is off or does not answer'}"
             if error.err_code == _SUBJECTS_OVERLAP:
                 raise Refused(
                     f"{why}; name that one with ?stream=, or use another prefix"
                 ) from None
             if error.err_code == _NOT_CLUSTERED:
                 raise Refused(f"{why}; leave replicas out") from None
-            raise ConnectionError(why if error.description else f"{why}; is it enabled?") from None
+            raise ConnectionError(why) from None
         return info.state.last_seq
 
     async def missing(self, messages: list[Message], after: int) -> list[Message]:

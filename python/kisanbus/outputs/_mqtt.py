@@ -1,6 +1,7 @@
 """`mqtt://` and `mqtts://`: a topic for each device. It subscribes to nothing."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import socket
@@ -173,10 +174,17 @@ class Mqtt(Broker):
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         try:
-            async with client, asyncio.TaskGroup() as tasks:
-                watch = tasks.create_task(_until_cut_off(client))
-                await self._send(client)
-                watch.cancel()
+            async with client:
+                try:
+                    async with asyncio.TaskGroup() as tasks:
+                        watch = tasks.create_task(_until_cut_off(client))
+                        await self._send(client)
+                        watch.cancel()
+                except BaseException:
+                    # Leaving the block disconnects in good order, which cancels the will.
+                    with contextlib.suppress(aiomqtt.MqttError):
+                        await client.publish(self._status, b"offline", retain=True, timeout=0.5)
+                    raise
         except MqttConnectError as error:
             if getattr(error.rc, "value", error.rc) not in _NOT_LET_IN:
                 raise

@@ -1,6 +1,7 @@
 """What every output is, and how it accounts for the samples that it loses."""
 
 import logging
+import os
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -96,6 +97,8 @@ def counted(samples: int) -> str:
 
 def cause(error: BaseException) -> str:
     """An exception as the end of a message."""
+    if isinstance(error, ConnectionError) and error.errno:
+        return os.strerror(error.errno)  # asyncio's own text is "Connect call failed"
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return str(error) or type(error).__name__

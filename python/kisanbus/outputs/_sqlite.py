@@ -2,7 +2,7 @@
 
 import sqlite3
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from hashlib import sha256
@@ -56,19 +56,18 @@ class Sqlite(Output):
         self._most_variables = self._database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
 
     def write(self, samples: list[Sample]) -> None:
-        # A device that has not answered yet may not know its units, hence the faults in the key.
-        keys = [(s.bus, s.device, not s.faults, *s.values) for s in samples]
-        layouts = list(map(self._layouts.get, keys))
+        layouts = list(map(self._layouts.get, _keys(samples)))
         found: dict[tuple[Any, ...], int] = {}
         new: dict[int, tuple[str, str, list[tuple[str, str]]]] = {}
         if None in layouts:
+            keys = list(_keys(samples))
             found = {key: self._identify(key, new) for key in set(keys) if key not in self._layouts}
             layouts = list(map(found.get, keys, layouts))
 
         cells: list[Any] = [""] * (5 * len(samples))
         cells[0::5] = stamps(samples)
         cells[1::5] = layouts
-        data = _json.encode_lines([[*s.values.values()] for s in samples])
+        data = _json.encode_lines([*s.values.values()] for s in samples)
         cells[2::5] = data.decode().split("\n")[:-1]
         cells[3::5] = [_json.encode(s.faults).decode() if s.faults else "" for s in samples]
         cells[4::5] = ["" if s.sync is None else s.sync for s in samples]
@@ -131,6 +130,12 @@ class Sqlite(Output):
         if self._keep is not None:
             oldest = datetime.now(UTC) - timedelta(seconds=self._keep)
             self._database.execute(_EXPIRE, (stamp(oldest), rows))
+
+
+def _keys(samples: list[Sample]) -> Iterator[tuple[Any, ...]]:
+    """One at a time: thousands of tuples alive at once would set the garbage collector going."""
+    # A device that has not answered yet may not know its units, hence the faults in the key.
+    return ((s.bus, s.device, not s.faults, *s.values) for s in samples)
 
 
 @lru_cache(maxsize=64)
