@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 log = logging.getLogger("kisanbus")
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.1, 2.0
+# Shorter than the time for which work waits on a port that is being reopened.
+_IDLE_BACKOFF = 0.5
 # A port that stays open this long was good, even if nothing was asked of it.
 _PROVEN_AFTER = 2.0
 
@@ -36,7 +38,7 @@ class Line:
         # Told of each change of `failure`, and of the core's notices about units.
         self.on_change: Callable[[], None] = lambda: None
         self.on_unit: Callable[..., None] = lambda *notice: None
-        self._answered = False
+        self._answered = self._idle = False
         self._cause: str | None = None
 
     def prepare(self) -> None:
@@ -75,9 +77,9 @@ class Line:
 
     def notice(self, kind: str, *details: Any) -> None:
         if kind == "lost":
-            self._lose(explain.port_loss(details[0], self.port))
+            self._lose(explain.port_loss(details[0], self.port), idle=details[1])
         elif kind == "unresponsive":
-            self._lose(None)
+            self._lose(None, idle=False)
         elif kind == "answering":
             self._answered = True
             self._set_failure(None)
@@ -97,7 +99,7 @@ class Line:
             self.on_unit(kind, *details)
 
     async def run(self) -> None:
-        backoff = 0.0
+        backoff, strikes = 0.0, 0
         while True:
             self._lost, self._answered = anyio.Event(), False
             began = anyio.current_time()
@@ -108,16 +110,16 @@ class Line:
                 failure = f"cannot open {self.bus.port}: {self._cause}"
             else:
                 self.reconnects += 1
+                log.debug("bus %s: closed: %s", quote(self.bus.name), self._cause or "it is silent")
                 # One that we closed ourselves, or that has served, is reopened at once.
-                if (
-                    not self._cause
-                    or self._answered
-                    or anyio.current_time() > began + _PROVEN_AFTER
-                ):
-                    log.debug(
-                        "bus %s: reopening: %s", quote(self.bus.name), self._cause or "silent"
-                    )
-                    backoff = 0.0
+                if self._answered or not self._cause:
+                    backoff, strikes = 0.0, 0
+                    continue
+                # Servers close idle connections, now and then just as a request sets out.
+                strikes += not self._idle
+                if strikes < 2 and (self._idle or not self.failure):
+                    backoff = min(max(2 * backoff, _FIRST_BACKOFF), _IDLE_BACKOFF)
+                    await anyio.sleep_until(began + backoff * self._idle)
                     continue
                 failure = f"lost {self.bus.port}: {self._cause}"
             self._set_failure(failure)
@@ -156,9 +158,9 @@ class Line:
                 self._set_failure(None)
         await self._lost.wait()
 
-    def _lose(self, cause: str | None) -> None:
+    def _lose(self, cause: str | None, *, idle: bool) -> None:
         if not self._lost.is_set():
-            self._cause = cause
+            self._cause, self._idle = cause, idle
             self._lost.set()
 
     def _set_failure(self, failure: str | None) -> None:

@@ -77,14 +77,13 @@ class PortableLine(Line):
         return wake_at
 
     def _fail(self, error: OSError) -> None:
-        self._let_go()
-        self._lose(explain.port_failure(error, self.port))
+        self._lose(explain.port_failure(error, self.port), idle=self._let_go())
 
-    def _let_go(self) -> None:
-        if self._link:
-            self._link = None
-            self.core.closed(self.index, _REOPEN_PATIENCE)
-            self.touch()
+    def _let_go(self) -> bool:
+        """Stop using the link, and say whether the line was idle."""
+        link, self._link = self._link, None
+        self.touch()
+        return link is None or self.core.closed(self.index, _REOPEN_PATIENCE)
 
     async def _serve(self) -> None:
         backend = self.wire.backend

@@ -8,7 +8,7 @@ from msgspec import Struct
 from kisanbus import _core
 from kisanbus._devices.driver import Driver
 from kisanbus._site.durations import nanoseconds
-from kisanbus._site.ports import Port
+from kisanbus._site.ports import DEFAULT_TIMEOUT, Port
 from kisanbus._site.schema import Bus
 
 
@@ -32,7 +32,7 @@ class Policy(Struct, frozen=True, kw_only=True):
         # A NuDAM module says when its watchdog has tripped. On Modbus only the gap tells.
         timed = device.watchdog if polled and driver.port.family == "modbus" else None
         return cls(
-            timeout=nanoseconds(device.timeout or bus.timeout),
+            timeout=nanoseconds(device.timeout or bus.timeout or DEFAULT_TIMEOUT),
             retries=bus.retries if device.retries is None else device.retries,
             pause=nanoseconds(bus.pause if device.pause is None else device.pause),
             retry_writes=device.retry_writes,
@@ -71,7 +71,9 @@ class Settings(Struct, frozen=True, kw_only=True):
             baud=port.baud,
             character_bits=port.character_bits,
             policy=Policy(
-                timeout=nanoseconds(bus.timeout), retries=bus.retries, pause=nanoseconds(bus.pause)
+                timeout=nanoseconds(bus.timeout or DEFAULT_TIMEOUT),
+                retries=bus.retries,
+                pause=nanoseconds(bus.pause),
             ),
             connect_pause=nanoseconds(bus.connect_pause),
             broadcast_delay=nanoseconds(bus.broadcast_delay),

@@ -1,6 +1,5 @@
 """Python's side of the core: starts and stops it, and delivers its mail."""
 
-import errno
 import itertools
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -35,7 +34,7 @@ class Wire:
             for index, (bus, port) in enumerate(buses)
         ]
         self.trace = trace
-        self.running = False
+        self.running = self._failed = False
         self.tickets = itertools.count(1)
         self.asks: dict[int, Future] = {}
         # For mail that is not about one line or one ask.
@@ -91,7 +90,7 @@ class Wire:
         try:
             return self.core.start()
         except OSError as error:
-            cause = explain.port_loss(error.errno or errno.EIO, self.lines[0].port)
+            cause = explain.port_failure(error, self.lines[0].port)
             raise PortError(f"cannot start the wire thread: {cause}") from None
 
     def _wind_down(self) -> None:
@@ -111,5 +110,6 @@ class Wire:
         async def throw() -> None:
             raise error
 
-        if self.running:
+        if self.running and not self._failed:
+            self._failed = True
             self._tasks.start_soon(throw)

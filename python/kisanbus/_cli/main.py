@@ -1,6 +1,7 @@
 """The `kisanbus` command: finds the subcommand, and turns errors into messages and statuses."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -75,6 +76,9 @@ def _raise_descriptor_limit() -> None:
 
 def run(argv: Sequence[str]) -> int:
     """Run one command line and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's encoding lacks is shown escaped.
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = _parser(argv).parse_args(argv or ["--help"])
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
     logging.getLogger("kisanbus").setLevel(logging.DEBUG if args.verbose else logging.INFO)

@@ -9,6 +9,7 @@ from kisanbus._devices.driver import Driver
 from kisanbus._errors import quote
 from kisanbus._plan.reads import Plan, plan_reads
 from kisanbus._site.durations import nanoseconds
+from kisanbus._site.ports import DEFAULT_TIMEOUT
 from kisanbus._site.schema import Sync
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def feed_periods(checked: "CheckedBus") -> dict[_core.Request, int]:
     """
     bus, longest = checked.bus, 0
     for driver in checked.drivers:
-        timeout = nanoseconds(driver.device.timeout or bus.timeout)
+        timeout = nanoseconds(driver.device.timeout or bus.timeout or DEFAULT_TIMEOUT)
         polled = [channel for channel in driver.channels.values() if channel.polled]
         reads = plan_reads(polled, driver.limits, driver.costs).reads
         wire = max((driver.costs.time(read.request) for read in reads), default=0)

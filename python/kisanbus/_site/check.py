@@ -11,11 +11,13 @@ from kisanbus._devices.driver import Driver
 from kisanbus._devices.select import driver_for
 from kisanbus._errors import SiteError, quote, suggest
 from kisanbus._plan.reads import size_limit, together_spans
+from kisanbus._plan.timetable import feed_periods
 from kisanbus._site.durations import seconds
 from kisanbus._site.ports import Port, port_of
 from kisanbus._site.schema import Bus, Device, Duration, Rs485, Site, Sync
 
 _LONGEST_NAME = 200
+_WATCHDOG_TIMEOUTS = (0.4, 0.3, 0.2, 0.15, 0.1, 0.05)
 _DIALECTS = ("hstd", "hsum", "htl")
 
 
@@ -99,10 +101,20 @@ def _check_site(site: Site) -> list[CheckedBus]:
             raise ValueError(f"sync {quote(sync.name)}: {error}") from None
     for entry in checked:
         if any(driver.device.watchdog for driver in entry.drivers):
-            from kisanbus._plan.timetable import feed_periods
-
-            feed_periods(entry)
+            _fit_timeout(entry)
     return checked
+
+
+def _fit_timeout(entry: CheckedBus) -> None:
+    """Refuse watchdogs that cannot be kept fed, after shortening a timeout that was not given."""
+    for shorter in _WATCHDOG_TIMEOUTS if entry.bus.timeout is None else ():
+        try:
+            feed_periods(entry)
+        except ValueError:
+            entry.bus = replace(entry.bus, timeout=shorter)
+        else:
+            return
+    feed_periods(entry)
 
 
 def check_sync(sync: Sync, drivers: dict[str, Driver]) -> None:

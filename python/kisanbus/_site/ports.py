@@ -9,6 +9,7 @@ from kisanbus._errors import quote, suggest
 from kisanbus._site.schema import Bus
 
 PROTOCOLS = ("modbus-rtu", "modbus-ascii", "modbus-tcp", "nudam", "pclink")
+DEFAULT_TIMEOUT = 0.5
 _SCHEMES = ("tcp", "udp", "rfc2217", "socket")
 _FORMAT = re.compile(r"([78])([NEO])([12])")
 

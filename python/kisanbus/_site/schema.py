@@ -97,7 +97,7 @@ class Bus(_Table, frozen=True, kw_only=True):
     protocol: str | None = None
     baud: int | None = None
     format: str | None = None
-    timeout: Duration = "500ms"
+    timeout: Duration | None = None
     retries: int = 1
     echo: bool = False
     transport: str | None = None

@@ -11,7 +11,7 @@ use crate::scan::{datetime, sample};
 pub fn to_tuple(py: Python<'_>, mail: Mail) -> PyResult<Py<PyAny>> {
     let (line, notice) = match mail {
         Mail::Notice(line, notice) => (line, notice),
-        Mail::Lost(line, errno) => return ("lost", line, errno).into_py_any(py),
+        Mail::Lost { line, errno, idle } => return ("lost", line, errno, idle).into_py_any(py),
         Mail::Ready(stream) => return (intern!(py, "ready"), stream).into_py_any(py),
         Mail::Crashed(reason) => return ("crashed", 0, reason).into_py_any(py),
         Mail::Readout(stamped) => {

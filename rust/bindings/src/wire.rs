@@ -32,6 +32,12 @@ impl Wire {
     }
 }
 
+/// PyO3's own conversion loses the `errno`.
+#[cfg(unix)]
+fn os_error(error: std::io::Error) -> PyErr {
+    pyo3::exceptions::PyOSError::new_err((error.raw_os_error(), error.to_string()))
+}
+
 impl Drop for Wire {
     fn drop(&mut self) {
         #[cfg(unix)]
@@ -49,7 +55,7 @@ impl Wire {
 
     #[cfg(unix)]
     fn start(&self) -> PyResult<i32> {
-        Ok(self.0.start()?)
+        self.0.start().map_err(os_error)
     }
 
     #[cfg(unix)]
@@ -62,7 +68,7 @@ impl Wire {
         use std::os::fd::{FromRawFd, OwnedFd};
         // SAFETY: the caller has just opened the descriptor, and gives it up with this call.
         let fd = unsafe { OwnedFd::from_raw_fd(descriptor) };
-        Ok(self.0.attach(self.checked(line)?, fd)?)
+        self.0.attach(self.checked(line)?, fd).map_err(os_error)
     }
 
     #[cfg(unix)]
@@ -187,7 +193,7 @@ impl Wire {
         self.act(line, |line, now| line.opened(now))
     }
 
-    fn closed(&self, line: usize, patience: u64) -> PyResult<()> {
+    fn closed(&self, line: usize, patience: u64) -> PyResult<bool> {
         self.act(line, |line, now| line.closed(now, now + patience))
     }
 

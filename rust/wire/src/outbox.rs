@@ -30,8 +30,12 @@ pub struct Stamped {
 
 pub enum Mail {
     Notice(usize, Notice),
-    /// A line's port has failed, with this `errno`, or 0 if the peer closed it.
-    Lost(usize, i32),
+    /// A line's port has failed, with `errno` 0 if the peer closed it.
+    Lost {
+        line: usize,
+        errno: i32,
+        idle: bool,
+    },
     Readout(Arc<Stamped>),
     /// A stream that was drained has records again.
     Ready(usize),

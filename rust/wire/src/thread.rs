@@ -101,18 +101,18 @@ impl Thread {
     }
 
     fn fail(&self, wire: &Wire, index: usize, slot: &mut Slot, failure: Failure) {
-        self.forget(slot, now() + REOPEN_PATIENCE);
+        let idle = self.forget(slot);
         wire.post(index, &mut slot.line);
-        wire.outbox().send(Mail::Lost(index, failure));
+        wire.outbox().send(Mail::Lost { line: index, errno: failure, idle });
     }
 
-    fn forget(&self, slot: &mut Slot, patience: Nanos) {
-        if let Some(port) = slot.port.as_mut().filter(|port| !port.failed) {
-            port.failed = true;
-            let source = &mut SourceFd(&port.fd.as_raw_fd());
-            let _ = self.with_kernel(|kernel| kernel.registry.deregister(source));
-            slot.line.closed(now(), patience);
-        }
+    /// Stops using the line's port, and says whether the line was idle.
+    fn forget(&self, slot: &mut Slot) -> bool {
+        let Some(port) = slot.port.as_mut().filter(|port| !port.failed) else { return true };
+        port.failed = true;
+        let source = &mut SourceFd(&port.fd.as_raw_fd());
+        let _ = self.with_kernel(|kernel| kernel.registry.deregister(source));
+        slot.line.closed(now(), now() + REOPEN_PATIENCE)
     }
 
     fn run(&self, wire: &Wire, mut poll: Poll, mut alarm: Alarm) -> io::Result<()> {
@@ -235,7 +235,7 @@ impl Wire {
     /// Takes the line's descriptor back, for the caller to close.
     pub fn detach(&self, index: usize) -> Option<OwnedFd> {
         let (thread, slot) = (self.running().ok()?, &mut *lock(&self.slots[index]));
-        thread.forget(slot, now() + REOPEN_PATIENCE);
+        thread.forget(slot);
         let port = slot.port.take();
         self.follow_up(index, slot);
         port.map(|port| port.fd)

@@ -62,7 +62,7 @@ impl Line {
             .min(leased(self.schedule.next_excused()))
     }
 
-    fn has_jobs(&self) -> bool {
+    pub(super) fn has_jobs(&self) -> bool {
         let queues = [&self.urgent, &self.asks, &self.readouts, &self.polls];
         self.gate.is_some() || queues.iter().any(|queue| !queue.is_empty())
     }

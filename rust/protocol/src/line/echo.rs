@@ -59,6 +59,11 @@ impl Echo {
         false
     }
 
+    /// A reply begins as its request does, so its first bytes wait here.
+    pub(super) fn may_hold_reply(&self) -> bool {
+        !(self.held.is_empty() || self.declared || self.heard)
+    }
+
     /// Stops waiting. Says whether other bytes came in the place of a declared echo.
     pub(super) fn give_up(&mut self, receiver: &mut Receiver) -> bool {
         let wrong = self.declared && !self.held.is_empty();

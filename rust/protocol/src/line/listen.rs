@@ -56,7 +56,7 @@ impl Line {
         let timing = self.settings.timing;
         let gap = now.saturating_sub(self.hearing.at + timing.wire_time(bytes.len()));
         let timed = self.settings.framing == Framing::Rtu && timing.t15 > 0;
-        if timed && self.receiver.begun() && self.receiver.held() > 1 && gap > timing.t15 {
+        if timed && (self.receiver.begun() || self.echo.may_hold_reply()) && gap > timing.t15 {
             self.stats.gap_violations += 1;
             self.flights.iter_mut().for_each(|flight| flight.broken = self.settings.strict_timing);
         }

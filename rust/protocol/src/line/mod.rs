@@ -196,8 +196,9 @@ impl Line {
         self.reconnected(now, was_down);
     }
 
-    /// The port is gone. Work waits for it until `patience`.
-    pub fn closed(&mut self, now: Nanos, patience: Nanos) {
+    /// The port is gone. Work waits for it until `patience`. Says whether the line was idle.
+    pub fn closed(&mut self, now: Nanos, patience: Nanos) -> bool {
+        let idle = !self.is_listening() && !self.has_jobs() && self.schedule.next() > now;
         self.port = if patience > now { Port::Opening(patience) } else { Port::Down };
         self.outgoing.clear();
         self.echo.give_up(&mut self.receiver);
@@ -206,6 +207,7 @@ impl Line {
             self.failed(now, flight, Fault::Offline);
         }
         self.abandon_round(now, Fault::Offline);
+        idle
     }
 
     pub fn outgoing(&self) -> &[u8] {

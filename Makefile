@@ -1,0 +1,64 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+FUZZ_SECONDS ?= 60
+SOURCES := Cargo.toml Cargo.lock pyproject.toml $(wildcard rust/*/Cargo.toml) \
+	$(shell find rust/protocol/src rust/wire/src rust/bindings/src -name '*.rs')
+
+export PYO3_PYTHON := $(abspath $(BIN)/python)
+
+.PHONY: demo test lint format wheel bench soak fuzz clean
+
+demo: $(VENV)/.built
+	$(BIN)/kisanbus demo
+
+test: $(VENV)/.built $(VENV)/.tools
+	cargo test --locked -p kisanbus-protocol -p kisanbus-wire
+	$(BIN)/pytest
+
+lint: $(VENV)/.built $(VENV)/.tools
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	cargo fmt --all --check
+	cargo fmt --manifest-path rust/fuzz/Cargo.toml --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --manifest-path rust/fuzz/Cargo.toml -- -D warnings
+
+format: $(VENV)/.tools
+	$(BIN)/ruff check --fix-only
+	$(BIN)/ruff format
+	cargo fmt --all
+	cargo fmt --manifest-path rust/fuzz/Cargo.toml
+
+wheel: $(BIN)/python
+	$(BIN)/pip wheel --no-deps --wheel-dir dist .
+
+bench: $(VENV)/.built $(VENV)/.tools
+	$(BIN)/python benches/run.py $(ARGS)
+	$(BIN)/python benches/outputs.py
+	cargo bench --locked -p kisanbus-protocol --bench protocol
+
+soak: $(VENV)/.built
+	$(BIN)/python benches/soak.py $(ARGS)
+
+# libFuzzer needs a nightly toolchain: rustup toolchain install nightly
+fuzz:
+	cargo fuzz --version || cargo install --locked cargo-fuzz
+	for target in framers line unpacker; do \
+		cargo +nightly fuzz run --fuzz-dir rust/fuzz $$target -- -max_total_time=$(FUZZ_SECONDS) || exit; \
+	done
+
+clean:
+	rm -rf $(VENV) target dist benches/build rust/fuzz/target python/kisanbus/_core.*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.built: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.tools: pyproject.toml requirements-dev.txt | $(VENV)/.built
+	$(BIN)/pip install --quiet --requirement requirements-dev.txt 'kisanbus[all]'
+	touch $@

@@ -1,0 +1,36 @@
+//! Any bytes in any pieces: no panic, no hang, bounded memory, and no frame that was not sent.
+
+#![no_main]
+
+mod requests;
+
+use kisanbus_protocol::framing::{Framing, Heard, Hush, Receiver};
+use kisanbus_protocol::{Request, Verdict};
+
+libfuzzer_sys::fuzz_target!(|input: (u8, u8, Vec<&[u8]>)| {
+    let (framing, pieces) = (requests::FRAMINGS[usize::from(input.0) % 5], input.2);
+    let request = requests::request(framing, 1, input.1);
+    let (all, mut receiver) = (pieces.concat(), Receiver::new(framing));
+    let is_bare = request == Request::bare(&[0xFF], 4).unwrap();
+    let steps = pieces.iter().map(|piece| (*piece, Hush::None));
+    for (piece, hush) in steps.chain([(&[][..], Hush::Silence), (&[][..], Hush::Final)]) {
+        receiver.push(piece);
+        while let Some(heard) = receiver.next(&request, hush) {
+            let (Heard::Frame(frame), mut payload) = (heard, Vec::new()) else { continue };
+            if request.judge(frame, &mut payload) != Verdict::Answer {
+                assert!(payload.is_empty());
+                continue;
+            }
+            assert!(payload.len() <= request.payload_size());
+            let mut sent = frame.body.to_vec();
+            if !is_bare && !matches!(framing, Framing::Nudam | Framing::Pclink) {
+                sent.clear();
+                assert_eq!(frame.unit, 1);
+                framing.encode(&Request::modbus_raw(1, frame.body).unwrap(), frame.id, &mut sent);
+            }
+            assert!(all.windows(sent.len()).any(|part| part.eq_ignore_ascii_case(&sent)));
+        }
+        assert!(receiver.held() < 1024);
+    }
+    assert_eq!(receiver.held(), 0);
+});

@@ -1,0 +1,87 @@
+//! Any order of bytes, time, work and port failures: the line never spins, and answers each ticket.
+
+#![no_main]
+
+mod requests;
+
+use std::sync::Arc;
+
+use kisanbus_protocol::line::*;
+use kisanbus_protocol::{MILLISECOND, NEVER, Request, SECOND, Timing};
+
+libfuzzer_sys::fuzz_target!(|input: ([u8; 3], Vec<(u8, u8, &[u8])>)| {
+    let ([kind, medium, flags], steps) = input;
+    let (framing, flag) =
+        (requests::FRAMINGS[usize::from(kind) % 5], |bit: u8| flags >> bit & 1 == 1);
+    let medium = [Medium::Serial, Medium::Stream, Medium::Datagram][usize::from(medium) % 3];
+    let timing = if flag(0) { Timing::serial(9600, 11) } else { Timing::default() };
+    let settings = Settings {
+        echo: flag(1),
+        strict_timing: flag(2),
+        lax_ids: flag(3),
+        pipeline: if flag(4) { 4 } else { 1 },
+        ..Settings::new(framing, medium, timing)
+    };
+    let scan = |unit, choice| {
+        let request = Arc::new(requests::request(framing, unit, choice));
+        let steps = vec![Step { request, witnesses: vec![(0, 0)], divisible_from: 0 }];
+        Arc::new(Scan { unit, steps, key: 0, layout: Box::new(()) })
+    };
+    let (mut line, mut now) = (Line::new(settings, NEVER), 1);
+    line.set_policy(
+        1,
+        Policy { watched: true, guarded: flag(5), fence: !flag(6), ..Policy::default() },
+    );
+    line.order(scan(1, 0), if flag(7) { SECOND } else { 0 }, 0);
+    line.opened(now);
+    let (mut asks, mut rounds, mut last) = (0, 0, Vec::new());
+    let mut advance = |line: &mut Line, now| {
+        let wake = line.advance(now);
+        assert!(wake > now, "it would spin");
+        if !line.outgoing().is_empty() {
+            last = line.outgoing().to_vec();
+            line.sent(now);
+        }
+        (wake, last.clone())
+    };
+    for (action, number, bytes) in steps.into_iter().take(200) {
+        let (wake, sent) = advance(&mut line, now);
+        match action % 12 {
+            0 => now += u64::from(number) * MILLISECOND,
+            1 => now = wake.min(now + 10 * SECOND),
+            2 => drop(line.receive(now, bytes)),
+            3 => drop(line.receive(now, &sent)),
+            4 => {
+                // A sound frame, which chance would take too long to find.
+                let mut frame = Vec::new();
+                let id = sent.first_chunk().map_or(0, |id| u16::from_be_bytes(*id));
+                if let Ok(reply) = Request::modbus_raw(1 + number % 2, bytes) {
+                    framing.encode(&reply, id, &mut frame);
+                }
+                line.receive(now, &frame);
+            }
+            5 => {
+                asks += 1;
+                line.ask(asks, Arc::new(requests::request(framing, 1 + number / 128, number)));
+            }
+            6 => drop(line.closed(now, now + u64::from(number) * MILLISECOND)),
+            7 if !line.is_open() => line.opened(now),
+            8 => line.release(now, 1, u32::from(number % 4)),
+            9 => {
+                rounds += 1;
+                let round = Round { ticket: rounds, number: rounds, time: None, surplus: false };
+                let latch = Arc::new(requests::request(framing, 0, 0).into_broadcast());
+                line.join(now, round, vec![latch], vec![scan(1, number)], now + SECOND);
+            }
+            10 => drop(line.open_gate(now, rounds, 0)),
+            _ => line.hold(1),
+        }
+    }
+    line.lease(0);
+    while let (wake @ ..NEVER, _) = advance(&mut line, now) {
+        now = wake;
+    }
+    let done = line.notices.iter().filter(|notice| matches!(notice, Notice::Done(..)));
+    assert_eq!(done.count() as u64, asks);
+    assert_eq!(line.records.iter().filter(|record| record.round.is_some()).count() as u64, rounds);
+});

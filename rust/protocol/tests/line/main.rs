@@ -1,0 +1,4 @@
+mod attribution;
+mod rig;
+mod scheduling;
+mod transactions;
