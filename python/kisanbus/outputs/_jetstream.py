@@ -107,7 +107,7 @@ class Link:
                         raise
                     info = await self._jetstream.add_stream(None, num_replicas=1, **config)
         except APIError as error:
-            why = f"stream {self._stream}: {error.description or 'JetStream is off or does not answer'}"
+            why = f"stream {self._stream}: {error.description or 'JetStream is off or silent'}"
             if error.err_code == _SUBJECTS_OVERLAP:
                 raise Refused(
                     f"{why}; name that one with ?stream=, or use another prefix"
