@@ -33,6 +33,12 @@ def running_tasks():
     return {task.id for task in anyio.get_running_tasks() if "TrioToken" not in task.name}
 
 
+async def at_rest():
+    # The test runner starts a thread of its own under trio.
+    await anyio.sleep(0.05)
+    return resources(), running_tasks()
+
+
 async def settled(before, tasks):
     assert running_tasks() == tasks
     assert resources()[2] == before[2]
@@ -41,7 +47,7 @@ async def settled(before, tasks):
 
 
 async def test_every_kind_of_port_is_polled_and_nothing_is_left_behind(mixed):
-    before, tasks = resources(), running_tasks()
+    before, tasks = await at_rest()
     async with kisanbus.Engine(mixed.site, scans=3) as engine:
         samples = [sample async for sample in engine.samples()]
     assert len(samples) == 3 * len(mixed.site.buses)
@@ -50,7 +56,7 @@ async def test_every_kind_of_port_is_polled_and_nothing_is_left_behind(mixed):
 
 
 async def test_cancelling_at_any_moment_leaves_nothing_behind(mixed):
-    before, tasks = resources(), running_tasks()
+    before, tasks = await at_rest()
     for delay in (0, 0.0002, 0.001, 0.002, 0.004, 0.008, 0.03):
         with anyio.move_on_after(delay) as scope:
             async with kisanbus.Engine(mixed.site) as engine:
@@ -71,7 +77,7 @@ async def test_cancelling_an_asyncio_task_twice_leaves_nothing_behind(mixed):
             async for _ in engine.samples():
                 pass
 
-    before, tasks = resources(), running_tasks()
+    before, tasks = await at_rest()
     for delay in (0, 0.001, 0.05):
         task = asyncio.create_task(poll())
         await asyncio.sleep(delay)

@@ -76,6 +76,8 @@ def _raise_descriptor_limit() -> None:
 
 def run(argv: Sequence[str]) -> int:
     """Run one command line and return its exit status."""
+    if sys.stdout is None:
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's encoding lacks is shown escaped.
         sys.stdout.reconfigure(errors="backslashreplace")

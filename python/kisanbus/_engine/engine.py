@@ -11,6 +11,7 @@ from typing import Any, Self
 import anyio
 
 from kisanbus import _core
+from kisanbus._bulk import collector_paused
 from kisanbus._bus.line import Line
 from kisanbus._bus.settings import Policy
 from kisanbus._bus.wire import Trace, Wire
@@ -65,7 +66,8 @@ class Engine:
         self._rounds = Rounds(self._wire, self._snapshots)
         self._pollers: dict[str, Poller] = {}
         self._units: list[dict[int, Poller]] = []
-        self._add_pollers(scans)
+        with collector_paused():
+            self._add_pollers(scans)
         self._groups: dict[str | tuple[str, ...], Group] = {
             sync.name: Group(sync.name, [self._pollers[name] for name in sync.devices])
             for sync in site.syncs

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
+from kisanbus._bulk import collector_paused
 from kisanbus._devices.driver import Driver
 from kisanbus._devices.select import driver_for
 from kisanbus._errors import SiteError, quote, suggest
@@ -27,12 +28,31 @@ class CheckedBus(Struct):
     drivers: list[Driver]
 
 
+# The site that `load` checked last, its encoding then, and the result. An engine is nearly always
+# made from that very site next, and checking a large one takes as long as reading it.
+_loaded: dict[int, tuple[Site, bytes, list[CheckedBus]]] = {}
+
+
 def check(site: Site, source: str | None = None) -> list[CheckedBus]:
-    """Raises SiteError, which names `source`, the place and the cause."""
+    """Drivers that nobody else has. Raises SiteError, which names the place and the cause."""
+    if (kept := _loaded.pop(id(site), None)) and kept[1] == _fingerprint(site):
+        return kept[2]
     try:
-        return _check_site(site)
+        with collector_paused():
+            return _check_site(site)
     except ValueError as error:
         raise SiteError(f"{source}: {error}" if source else str(error)) from None
+
+
+def check_loaded(site: Site, source: str) -> None:
+    """As `check`, keeping the result for the next call of it."""
+    _loaded.clear()
+    _loaded[id(site)] = site, _fingerprint(site), check(site, source)
+
+
+def _fingerprint(site: Site) -> bytes:
+    """A site's lists can be changed in place."""
+    return msgspec.json.encode(site, enc_hook=repr)
 
 
 def check_bus(bus: Bus) -> Port:
@@ -189,6 +209,9 @@ def _check_readable(driver: Driver) -> None:
     device, limits = driver.device, driver.limits
     polled = [c for c in driver.channels.values() if c.polled and c.request is None]
     groups = together_spans(polled)
+    # No one value is longer than the longest read that Modbus allows.
+    if not (groups or device.forbidden or limits.max_registers < 125):
+        return
     for channel in polled:
         first, end, count = channel.address, channel.address + channel.width, channel.count or 1
         what = "point", channel.name

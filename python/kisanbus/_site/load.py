@@ -6,7 +6,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from kisanbus._errors import SiteError, quote
-from kisanbus._site.check import check
+from kisanbus._site.check import check_loaded
 from kisanbus._site.convert import site_from
 from kisanbus._site.points_csv import MAX_POINTS, PointList
 from kisanbus._site.schema import Bus, Device, Site
@@ -34,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> Site:
     except ValueError as error:
         raise SiteError(f"{source}: {error}") from None
     try:
-        check(site, source=source)
+        check_loaded(site, source)
     except SiteError:
         # Only the list knows its lines. Looking for them now spares good sites a second check.
         if mistake := files.first_bad_row():

@@ -3,6 +3,7 @@
 mod codec;
 mod columns;
 mod mail;
+mod objects;
 mod request;
 mod scan;
 mod settings;

@@ -6,7 +6,8 @@ use pyo3::IntoPyObjectExt;
 use pyo3::intern;
 use pyo3::prelude::*;
 
-use crate::scan::{datetime, sample};
+use crate::objects::datetime;
+use crate::scan::sample;
 
 pub fn to_tuple(py: Python<'_>, mail: Mail) -> PyResult<Py<PyAny>> {
     let (line, notice) = match mail {

@@ -10,9 +10,10 @@ use kisanbus_wire::Stamped;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
-use pyo3::types::{PyDict, PyInt, PyList, PyString};
+use pyo3::types::{IntoPyDict, PyDict, PyInt, PyList, PyString};
 
 use crate::codec::{Codec, to_python};
+use crate::objects::{datetime, register_list};
 use crate::request::Request;
 
 type PartArg = (usize, usize, usize);
@@ -52,6 +53,20 @@ pub struct Layout {
     pub fields: Vec<Field>,
     /// A hash of the fields' names and types, made when columns are first wanted.
     pub shape: OnceLock<u64>,
+    blank: PyOnceLock<Py<PyDict>>,
+}
+
+impl Layout {
+    /// A dict that grows is rehashed again and again. A copy of one with every name is not.
+    fn blank_values<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        const FITS_A_NEW_DICT: usize = 5;
+        if self.fields.len() <= FITS_A_NEW_DICT {
+            return Ok(PyDict::new(py));
+        }
+        let names = self.fields.iter().map(|field| (&field.name, py.None()));
+        let blank = self.blank.get_or_try_init(py, || names.into_py_dict(py).map(Bound::unbind))?;
+        blank.bind(py).copy()
+    }
 }
 
 impl Field {
@@ -90,13 +105,14 @@ impl Field {
         py: Python<'py>,
         payload: &[u8],
     ) -> PyResult<Result<Bound<'py, PyAny>, &str>> {
-        if self.is_list
-            && let Some(registers) = self.registers(payload)
-        {
-            let numbers = register_objects(py);
-            let items =
-                registers.iter().map(|&pair| &numbers[usize::from(u16::from_be_bytes(pair))]);
-            return Ok(Ok(PyList::new(py, items)?.into_any()));
+        match self.registers(payload) {
+            Some(registers) if self.is_list => {
+                return Ok(Ok(register_list(py, registers)?.into_any()));
+            }
+            Some(&[register]) => {
+                return Ok(Ok(PyInt::new(py, u16::from_be_bytes(register)).into_any()));
+            }
+            _ => {}
         }
         let mut items = Vec::new();
         for bit in self.places() {
@@ -110,19 +126,14 @@ impl Field {
     }
 }
 
-/// Every value of a register, made once: 2.5 MB, for lists that allocate nothing but themselves.
-fn register_objects(py: Python<'_>) -> &[Py<PyInt>] {
-    static NUMBERS: PyOnceLock<Vec<Py<PyInt>>> = PyOnceLock::new();
-    NUMBERS.get_or_init(py, || (0..=u16::MAX).map(|n| PyInt::new(py, n).unbind()).collect())
-}
-
 pub fn layout_of(scan: &line::Scan) -> &Layout {
     scan.layout.downcast_ref().expect("every scan is made by Scan::new")
 }
 
 fn unpack<'py>(py: Python<'py>, record: &Record) -> PyResult<Dicts<'py>> {
-    let (values, faults) = (PyDict::new(py), PyDict::new(py));
-    for field in &layout_of(&record.scan).fields {
+    let layout = layout_of(&record.scan);
+    let (values, faults) = (layout.blank_values(py)?, PyDict::new(py));
+    for field in &layout.fields {
         let value = match field.fault(record) {
             Some(fault) => Err(fault),
             None => field.value(py, &record.payload)?.map_err(Cow::from),
@@ -136,17 +147,6 @@ fn unpack<'py>(py: Python<'py>, record: &Record) -> PyResult<Dicts<'py>> {
         }
     }
     Ok((values, faults))
-}
-
-/// A UTC `datetime`, cut to the microsecond.
-pub fn datetime(py: Python<'_>, nanos: i64) -> PyResult<Bound<'_, PyAny>> {
-    static MAKE: PyOnceLock<(Py<PyAny>, Py<PyAny>)> = PyOnceLock::new();
-    let (from_timestamp, utc) = MAKE.get_or_try_init(py, || {
-        let module = py.import("datetime")?;
-        let from_timestamp = module.getattr("datetime")?.getattr("fromtimestamp")?;
-        PyResult::Ok((from_timestamp.unbind(), module.getattr("UTC")?.unbind()))
-    })?;
-    from_timestamp.bind(py).call1(((nanos / 1000) as f64 / 1e6, utc))
 }
 
 pub fn sample<'py>(py: Python<'py>, stamped: &Stamped) -> PyResult<Bound<'py, PyAny>> {
@@ -213,7 +213,14 @@ impl Scan {
             Ok(Field { name, codec, yields, is_list, count, parts, fault, guards })
         };
         let fields = fields.into_iter().map(field).collect::<PyResult<_>>()?;
-        let layout = Box::new(Layout { bus, device, device_index, fields, shape: OnceLock::new() });
+        let layout = Box::new(Layout {
+            bus,
+            device,
+            device_index,
+            fields,
+            shape: OnceLock::new(),
+            blank: PyOnceLock::new(),
+        });
         Ok(Scan(Arc::new(line::Scan { unit, steps, key, layout })))
     }
 

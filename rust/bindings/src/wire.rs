@@ -8,8 +8,9 @@ use kisanbus_wire::{now, wall_time};
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 
+use crate::objects::datetime;
 use crate::request::{Request, unwrap_all};
-use crate::scan::{Scan, datetime, sample};
+use crate::scan::{Scan, sample};
 use crate::settings::{Policy, Settings};
 use crate::{mail, stream::Stream};
 
