@@ -59,6 +59,11 @@ def test_a_device_is_reached_with_no_site_file(command, one, model):
     assert command("get", *where, "outputs").out == "outputs = 4\n"
 
 
+def test_a_port_is_not_read_as_a_site_file(command, one):
+    result = command("get", one("KM6060").port, "do0")
+    assert result.status == 2 and "--unit" in result.err
+
+
 def test_set_takes_numbers_labels_lists_and_actions(command, one):
     played = one("KL-W8441BA")
     result = command(

@@ -56,7 +56,7 @@ def test_a_mixed_bus_is_found_unchanged_and_its_file_polls(command, line, tmp_pa
 
 def test_nudam_modules_are_found_with_their_checksums_and_codes(command, line, tmp_path):
     modules = [
-        *devices("KM6050", "KM6013", first=0),
+        *devices("KM6050", "KM6413", first=0),
         *devices("KM6419", first=2, checksum=True),
         *devices("KM6054", first=3, leading_codes="A#%@~*"),
         *devices("KM6060", first=4, leading_codes="ABCDEF"),
@@ -112,7 +112,7 @@ def test_a_device_that_answers_at_two_formats_is_listed_once(command, line):
 
 
 def test_a_gateway_is_scanned_and_its_missing_units_are_not_devices(command, line, tmp_path):
-    played = line({"port": "tcp://gateway:502", "devices": devices("KM6021", "KM6023")})
+    played = line({"port": "tcp://localhost:502", "devices": devices("KM6021", "KM6023")})
     played.device("d2").misbehave("exception", code=0x0B)
     path = tmp_path / "site.toml"
     command("scan", played.port, "--units", "1-2", "-o", path, *PATIENT)

@@ -1,15 +1,18 @@
-"""`kisanbus get`: read a device's points or settings by name."""
+"""`kisanbus get`: read a device's points or settings by name. `set` names its device likewise."""
 
 import argparse
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import anyio
-import msgspec
+from kisanbus._cli.options import add_port_options, integer, port_settings
+from kisanbus._errors import UsageError, quote, suggest
 
-from kisanbus._commission.arguments import add_arguments, find_target
-from kisanbus._commission.target import connect
-from kisanbus._commission.values import harmless_names, read_named, report
-from kisanbus._errors import UsageError, quote
-from kisanbus._models.layout import WRITE_ONLY
+if TYPE_CHECKING:
+    from kisanbus._commission.target import Target
+
+_SERIAL_NAME = re.compile(r"COM[0-9]+|/dev/(tty|cu\.|serial/).*|.*://.*", re.IGNORECASE)
+_DEVICE_KEYS = ("model", "checksum", "leading_codes", "dialect", "option")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,14 +29,22 @@ examples:
 `kisanbus models MODEL` lists the names. The exit status is 1 if a value has a fault."""
     parser.add_argument("--all", action="store_true", help="every setting that is safe to read too")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add_arguments(parser, "NAME", "the site's device, then what to read")
+    add_target(parser, "NAME", "the site's device, then what to read")
 
 
 def run(args: argparse.Namespace) -> int:
+    import anyio
+
     return anyio.run(_get, args)
 
 
 async def _get(args: argparse.Namespace) -> int:
+    import msgspec
+
+    from kisanbus._commission.target import connect
+    from kisanbus._commission.values import harmless_names, read_named, report
+    from kisanbus._models.layout import WRITE_ONLY
+
     target, names = await find_target(args)
     driver = target.driver()
     for name in names:
@@ -50,3 +61,69 @@ async def _get(args: argparse.Namespace) -> int:
     else:
         print(report(driver, values, faults))
     return 1 if faults else 0
+
+
+def add_target(parser: argparse.ArgumentParser, word: str, about: str) -> None:
+    """The arguments that say which device is meant. `find_target` reads them back."""
+    parser.add_argument("where", metavar="SITE|PORT", help="a site file; with --unit, a port")
+    # With "*", argparse would take no words after an option.
+    parser.add_argument("words", nargs="+", metavar=word, default=[], help=about).required = False
+    add = parser.add_argument_group("a device with no site file").add_argument
+    add("--unit", type=integer, help="its address on the bus")
+    add("--model", help="a bundled model or a .toml file; default: ask the device")
+    add("--checksum", action="store_const", const=True, help="NuDAM checksums")
+    add("--leading-codes", metavar="CODES", help="NuDAM's six, if changed")
+    add("--dialect", type=str.lower, choices=("hstd", "hsum", "htl"), help="default: htl")
+    add("--option", action="append", metavar="NAME=VALUE", help="as in current=ai0,ai1")
+    add_port_options(parser)
+
+
+async def find_target(args: argparse.Namespace) -> tuple["Target", list[str]]:
+    """The device, and the words that remain. Raises UsageError or SiteError."""
+    from kisanbus._commission.sweep import recognise
+    from kisanbus._commission.target import Target
+    from kisanbus._site.schema import Bus, Device
+
+    if args.unit is None:
+        return _in_site(args), args.words[1:]
+    device = Device(
+        name=f"unit {args.unit}",
+        unit=args.unit,
+        model=args.model,
+        options=dict(map(_option, args.option or ())),
+        checksum=bool(args.checksum),
+        leading_codes=args.leading_codes,
+        dialect=args.dialect,
+    )
+    target = Target(Bus(name="line", port=args.where, **port_settings(args)), device)
+    return (target if args.model else await recognise(target, args.trace)), args.words
+
+
+def _in_site(args: argparse.Namespace) -> "Target":
+    from msgspec.structs import replace
+
+    from kisanbus._commission.target import Target
+    from kisanbus._site.load import load
+
+    for key in _DEVICE_KEYS:
+        if getattr(args, key) is not None:
+            raise UsageError(f"--{key.replace('_', '-')} goes with a port and --unit")
+    if _SERIAL_NAME.fullmatch(args.where) or Path(args.where[:255]).is_char_device():
+        raise UsageError(f"{quote(args.where)} is a port; say which device with --unit")
+    found = {one.name: (bus, one) for bus in load(args.where).buses for one in bus.devices}
+    if not args.words:
+        raise UsageError(f"name a device after the site file{suggest('', found)}")
+    if (name := args.words[0]) not in found:
+        raise UsageError(f"{args.where}: no device {quote(name)}{suggest(name, found)}")
+    bus, device = found[name]
+    return Target(replace(bus, **port_settings(args)), device)
+
+
+def _option(word: str) -> tuple[str, Any]:
+    name, equals, text = word.partition("=")
+    if not equals or text.lower() in ("true", "false"):
+        return name, text.lower() != "false"
+    try:
+        return name, float(text)
+    except ValueError:
+        return name, text.split(",") if "," in text else text

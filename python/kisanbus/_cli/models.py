@@ -6,17 +6,15 @@ import sys
 import textwrap
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from kisanbus._commission.values import printable
+from kisanbus._commission.terminal import printable
 from kisanbus._errors import UsageError
-from kisanbus._models.files import bundled_models, find_model
-from kisanbus._models.layout import State, lay_out
-from kisanbus._models.model import Model
-from kisanbus._models.requests import Addressee
-from kisanbus._models.tables import stem
+
+if TYPE_CHECKING:
+    from kisanbus._models.model import Model
 
 
 class _Entry(msgspec.Struct):
@@ -43,8 +41,10 @@ examples:
 
 
 def run(args: argparse.Namespace) -> None:
+    from kisanbus._models.files import bundled_models, find_model
+
     if args.model is None:
-        _list_models(args.json)
+        _list_models(bundled_models(), args.json)
         return
     try:
         model = find_model(args.model)
@@ -68,12 +68,11 @@ def run(args: argparse.Namespace) -> None:
             _print_table((title, "Units", "Access", "About"), rows)
 
 
-def _summary(model: Model) -> dict[str, Any]:
+def _summary(model: "Model") -> dict[str, Any]:
     return {"name": model.name, "about": model.about, "protocols": model.protocols}
 
 
-def _list_models(as_json: bool) -> None:
-    models = bundled_models()
+def _list_models(models: Sequence["Model"], as_json: bool) -> None:
     if as_json:
         _print_json([_summary(model) for model in models])
     else:
@@ -81,8 +80,12 @@ def _list_models(as_json: bool) -> None:
         _print_table(("Model", "Protocols", "About"), rows)
 
 
-def _entries(model: Model) -> list[tuple[object, _Entry]]:
+def _entries(model: "Model") -> list[tuple[object, _Entry]]:
     """Each point once for all the protocols that agree on it, with a key that its run shares."""
+    from kisanbus._models.layout import State, lay_out
+    from kisanbus._models.requests import Addressee
+    from kisanbus._models.tables import stem
+
     entries: dict[object, tuple[object, _Entry]] = {}
     for family in model.families:
         section = model.section(family)
@@ -113,7 +116,7 @@ def _entries(model: Model) -> list[tuple[object, _Entry]]:
     return list(entries.values())
 
 
-def _row(model: Model, run: Sequence[_Entry]) -> tuple[str, ...]:
+def _row(model: "Model", run: Sequence[_Entry]) -> tuple[str, ...]:
     first = run[0]
     about = [first.about] if first.about else []
     if first.choices:

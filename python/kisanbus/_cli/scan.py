@@ -7,15 +7,9 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import anyio
-
 from kisanbus._cli.options import add_trace, duration, integer
-from kisanbus._commission.site_file import is_pollable, site_text
-from kisanbus._commission.sweep import Sweep
-from kisanbus._commission.target import line_settings
-from kisanbus._commission.values import printable
+from kisanbus._commission.terminal import line_settings, say
 from kisanbus._errors import Error, OutputError, UsageError, quote
-from kisanbus._models.nudam import check_leading_codes
 from kisanbus._site.ports import port_of
 from kisanbus._site.schema import Bus
 
@@ -29,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 examples:
   kisanbus scan /dev/ttyUSB0 -o site.toml
   kisanbus scan /dev/ttyUSB0 --units 1-16 --baud 9600,115200 --protocol all
-  kisanbus scan tcp://gateway:502 > site.toml
+  kisanbus scan tcp://localhost:5020 > site.toml
 
 It only reads, and changes nothing on any device. Ctrl-C keeps what was found so far."""
     add = parser.add_argument
@@ -52,13 +46,19 @@ It only reads, and changes nothing on any device. Ctrl-C keeps what was found so
 
 
 def run(args: argparse.Namespace) -> int:
+    import anyio
+
+    from kisanbus._commission.site_file import is_pollable, site_text
+    from kisanbus._commission.sweep import Sweep
+    from kisanbus._models.nudam import check_leading_codes
+
     try:
         lines = _lines(args)
         codes = [check_leading_codes(codes) for codes in args.leading_codes or ()]
     except (ValueError, argparse.ArgumentTypeError) as error:
         raise UsageError(str(error)) from None
     sweep = Sweep(lines, args.units, codes)
-    if not any(units for _, units in sweep.passes):
+    if not (total := sum(len(units) for _, units in sweep.passes)):
         raise UsageError("--units names no unit that the protocol has")
     if args.lone and any(port_of(bus).protocol != "modbus-rtu" for bus in lines):
         raise UsageError("--lone is a query of modbus-rtu alone")
@@ -66,8 +66,8 @@ def run(args: argparse.Namespace) -> int:
 
     status, failure = 0, None
     try:
-        with _progress(sweep, shown=sys.stderr.isatty() and not args.lone) as advance:
-            anyio.run(lambda: sweep.run(args.trace, _say, advance, lone=args.lone))
+        with _progress(total, shown=sys.stderr.isatty() and not args.lone) as advance:
+            anyio.run(lambda: sweep.run(args.trace, say, advance, lone=args.lone))
     except KeyboardInterrupt:
         status = 130
     except Error as error:
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     if findings:
         _write(args, site_text(findings))
         if len({line_settings(finding.bus) for finding in findings}) > 1:
-            _say("a port has one setting at a time, so the devices at others are in comments")
+            say("a port has one setting at a time, so the devices at others are in comments")
     if failure is not None:
         raise failure
     if not findings and not status:
@@ -154,11 +154,11 @@ def _write(args: argparse.Namespace, text: str) -> None:
     except OSError as error:
         sys.stdout.write(text)
         raise OutputError(f"{args.out}: {error.strerror}; the site is printed instead") from None
-    _say(f"wrote {args.out}; try `kisanbus poll {args.out}`")
+    say(f"wrote {args.out}; try `kisanbus poll {args.out}`")
 
 
 @contextmanager
-def _progress(sweep: Sweep, *, shown: bool) -> Iterator[Callable[[Bus, int], None]]:
+def _progress(total: int, *, shown: bool) -> Iterator[Callable[[Bus, int], None]]:
     if not shown:
         yield lambda bus, unit: None
         return
@@ -166,11 +166,7 @@ def _progress(sweep: Sweep, *, shown: bool) -> Iterator[Callable[[Bus, int], Non
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
-        task = progress.add_task("scanning", total=sum(len(units) for _, units in sweep.passes))
+        task = progress.add_task("scanning", total=total)
         yield lambda bus, unit: progress.update(
             task, advance=1, description=f"{line_settings(bus)}, unit {unit:3}"
         )
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr)

@@ -1,15 +1,14 @@
 """`kisanbus set`: write a device's points or settings by name."""
 
 import argparse
-import sys
+from typing import TYPE_CHECKING
 
-import anyio
-
-from kisanbus._commission.arguments import add_arguments, find_target
-from kisanbus._commission.link import LinkChange, link_names
-from kisanbus._commission.target import Target, connect
-from kisanbus._commission.values import assignments, harmless_names, printable, read_named, report
+from kisanbus._cli.get import add_target, find_target
+from kisanbus._commission.terminal import printable, say
 from kisanbus._errors import BusError, UsageError, quote
+
+if TYPE_CHECKING:
+    from kisanbus._commission.target import Target
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,14 +25,20 @@ examples:
 Values are in engineering units, and are read back. For a new unit, baud rate, parity, checksum or
 protocol, it checks that the unit is free, unlocks, restarts and locks the device as needed, and
 verifies that it answers at the new setting."""
-    add_arguments(parser, "NAME=VALUE", "the site's device, then what to write")
+    add_target(parser, "NAME=VALUE", "the site's device, then what to write")
 
 
 def run(args: argparse.Namespace) -> None:
+    import anyio
+
     anyio.run(_set, args)
 
 
 async def _set(args: argparse.Namespace) -> None:
+    from kisanbus._commission.link import LinkChange, link_names
+    from kisanbus._commission.target import connect
+    from kisanbus._commission.values import assignments, harmless_names, read_named, report
+
     target, words = await find_target(args)
     driver = target.driver()
     values = assignments(driver, words)
@@ -55,20 +60,16 @@ async def _set(args: argparse.Namespace) -> None:
                 if readable:
                     print(report(driver, *await read_named(driver, ask, readable)))
             except BusError as error:
-                _say(f"written, but not read back: {error}")
+                say(f"written, but not read back: {error}")
     if link is not None:
-        await link.carry_out(_say)
+        await link.carry_out(say)
         print(report(driver, link.values, {}))
         if args.unit is None and link.wanted != target:
-            _say(f"{args.where} is unchanged; give it the new settings")
+            say(f"{args.where} is unchanged; give it the new settings")
 
 
-def _check_site(target: Target, unit: int) -> None:
+def _check_site(target: "Target", unit: int) -> None:
     """A device that is switched off would not answer, and still owns its unit."""
     for other in target.bus.devices:
         if other.unit == unit and other.name != target.device.name:
             raise UsageError(f"unit {unit} is that of device {quote(other.name)} on the same bus")
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr)

@@ -12,7 +12,7 @@ import anyio
 from msgspec.structs import replace
 
 from kisanbus._commission.probes import find_unit
-from kisanbus._commission.target import Target, Trace, connect, open_line
+from kisanbus._commission.target import Target, Trace, connect, open_line, probing
 from kisanbus._devices.channel import Channel
 from kisanbus._devices.driver import Driver
 from kisanbus._errors import BadReply, BusError, Error, OutcomeUnknown, UsageError, quote
@@ -63,12 +63,13 @@ class LinkChange:
         unit = self.wanted.device.unit
         if unit == self.here.device.unit:
             return
-        codes = {self.here.device.leading_codes, self.wanted.device.leading_codes} - {None}
+        neighbours = (self.here.device, *self.here.bus.devices)
+        codes = sorted({one.leading_codes for one in neighbours if one.leading_codes})
         for bus in [self.here.bus, self.wanted.bus][: 1 + (self.here.bus != self.wanted.bus)]:
             async with open_line(bus, self._trace) as client:
                 try:
                     family = port_of(bus).family
-                    taken = bool(await find_unit(client._ask, family, unit, list(map(str, codes))))
+                    taken = bool(await find_unit(probing(client, bus, unit), family, unit, codes))
                 except BadReply:
                     taken = True
             if taken:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from kisanbus._commission.sweep import Finding
-from kisanbus._commission.target import line_settings
+from kisanbus._commission.terminal import line_settings
 from kisanbus._site.dump import dump
 from kisanbus._site.ports import port_of
 from kisanbus._site.schema import Bus, Site

@@ -1,14 +1,19 @@
 """A sweep of units over each combination of protocol, baud rate and format."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from kisanbus import _core
 from kisanbus._commission.probes import Identity, find_unit, identify, lone_unit
-from kisanbus._commission.target import Target, Trace, line_settings, open_line
+from kisanbus._commission.target import Target, Trace, open_line, probing
+from kisanbus._commission.terminal import line_settings
 from kisanbus._devices.channel import Ask
-from kisanbus._errors import BadReply
+from kisanbus._errors import BadReply, Error, NoReply, UsageError
 from kisanbus._models.commands import LEADING_CODES
+from kisanbus._models.nudam import check_leading_codes
+from kisanbus._site.check import check_bus, check_unit
 from kisanbus._site.ports import port_of
 from kisanbus._site.schema import Bus, Device
 
@@ -72,18 +77,16 @@ class Sweep:
         """With `lone`, the unit is asked for with the KL-W8000's address query."""
         for bus, units in self.passes:
             async with open_line(bus, trace) as client:
-                ask, family = client._ask, port_of(bus).family
                 if lone:
-                    answer = await lone_unit(ask)
+                    answer = await lone_unit(client._ask)
                     units = [answer[0]] if answer and answer[0] else []
                     if answer:
                         say(f"serial number {answer[1]} is at unit {answer[0]}")
-                elif units and family != "modbus":
-                    # Devices that read up to a CR still hold what they made of the pass before.
-                    with suppress(BadReply):
-                        await find_unit(ask, family, units[-1], self._leading_codes)
+                elif port_of(bus).family == "nudam":
+                    # A module reads up to a CR, and may still hold bytes of the pass before.
+                    await client._ask(_core.Request.nudam(0, "   ", None))
                 for unit in units:
-                    await self._visit(ask, bus, unit, say)
+                    await self._visit(probing(client, bus, unit), bus, unit, say)
                     advance(bus, unit)
 
     async def _visit(self, ask: Ask, bus: Bus, unit: int, say: Callable[[str], None]) -> None:
@@ -116,3 +119,24 @@ def _units_on(bus: Bus, units: Sequence[int] | None) -> Sequence[int]:
     # Unit 0 is the Modbus broadcast, and units above 247 are only tried when asked for.
     possible = range(1, 256) if family == "modbus" else UNITS[family]
     return [unit for unit in units if unit in possible]
+
+
+async def recognise(target: Target, trace: Trace) -> Target:
+    """The target with the model and the habits that its unit turns out to have."""
+    bus, device = target
+    try:
+        port = check_bus(bus)
+        check_unit(device.unit, bus, port)
+        codes = [check_leading_codes(device.leading_codes)] if device.leading_codes else []
+    except ValueError as error:
+        raise UsageError(f"{bus.port}: {error}") from None
+    async with open_line(bus, trace) as client:
+        ask = probing(client, bus, device.unit)
+        addressee = await find_unit(ask, port.family, device.unit, codes)
+        if addressee is None:
+            cure = "`kisanbus scan` finds what does"
+            raise NoReply(f"{bus.port}: unit {device.unit} does not answer; {cure}", "timeout")
+        finding = Finding(bus, await identify(ask, addressee))
+    if finding.identity.model is None:
+        raise Error(f"{bus.port}: unit {device.unit}: {finding.remarks}; give --model")
+    return Target(bus, replace(finding.target.device, name=device.name, options=device.options))

@@ -9,6 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 import kisanbus
+from kisanbus._commission.terminal import line_settings
 from kisanbus._devices.channel import Ask
 from kisanbus._devices.driver import Driver
 from kisanbus._errors import SiteError, UsageError
@@ -46,19 +47,20 @@ class Target(NamedTuple):
         return ", ".join(words)
 
 
-def line_settings(bus: Bus) -> str:
-    """As in "modbus-rtu 9600 8N2"."""
-    port = port_of(bus)
-    if port.baud is None:
-        return port.protocol
-    return f"{port.protocol} {port.baud} {port.data_bits}{port.parity}{port.stop_bits}"
-
-
 def open_line(bus: Bus, trace: Trace) -> AbstractAsyncContextManager["Client"]:
     settings = msgspec.structs.asdict(bus)
     for key in ("name", "port", "devices"):
         del settings[key]
     return kisanbus.open_bus(bus.port, trace=trace, **settings)
+
+
+def probing(client: "Client", bus: Bus, unit: int) -> Ask:
+    """How to ask a unit of which nothing is known yet."""
+    if port_of(bus).family != "nudam":
+        return client._ask
+    # A fence would be in leading codes that the module may not have, and hold back the next try.
+    unknown = Device(name=f"unit {unit}", unit=unit, model="KM6052", fence=False)
+    return client._ask_for(Target(bus, unknown).driver())
 
 
 @asynccontextmanager

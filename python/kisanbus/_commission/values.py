@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 
+from kisanbus._commission.terminal import printable
 from kisanbus._devices.channel import Ask, Channel
 from kisanbus._devices.driver import Driver
 from kisanbus._errors import DeviceError, UsageError, quote
@@ -94,12 +95,15 @@ def report(driver: Driver, values: dict[str, Value], faults: dict[str, str]) -> 
         if name in faults:
             line = f"{name}: {faults[name]}"
         else:
+            value = _short(value) if isinstance(value, float) else value
             shown = value if isinstance(value, str) else json.dumps(value)
             line = f"{name} = {shown} {driver.channels[name].units}".rstrip()
         lines.append(printable(line))
     return "\n".join(lines)
 
 
-def printable(text: str) -> str:
-    """Text from a device or a file, made safe for a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+def _short(number: float) -> float:
+    """A fraction that never ends is cut to what a converter resolves. JSON keeps every digit."""
+    if float(f"{number:.13g}") == number:
+        return number
+    return round(number, 3) if abs(number) >= 1e4 else float(f"{number:.7g}")

@@ -1,0 +1,23 @@
+"""Settings, and text from devices and files, as a terminal shows them."""
+
+import sys
+
+from kisanbus._site.ports import port_of
+from kisanbus._site.schema import Bus
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def say(text: str) -> None:
+    """Progress goes to standard error, so that standard output holds only the result."""
+    print(printable(text), file=sys.stderr)
+
+
+def line_settings(bus: Bus) -> str:
+    """As in "modbus-rtu 9600 8N2"."""
+    port = port_of(bus)
+    if port.baud is None:
+        return port.protocol
+    return f"{port.protocol} {port.baud} {port.data_bits}{port.parity}{port.stop_bits}"
