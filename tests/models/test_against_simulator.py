@@ -7,6 +7,7 @@ import pytest
 from kisanbus import Bus, Device, Engine, Site, Sync, UsageError, Watchdog
 from kisanbus._commission.values import harmless_names
 from kisanbus.simulator import Simulator
+from msgspec.structs import replace
 from support.dialogue import driver_of
 
 pytestmark = pytest.mark.anyio
@@ -64,11 +65,7 @@ def site_of(model, protocol, syncs=(), timeout="5s", **device):
 @asynccontextmanager
 async def running(site, played=None):
     async with Simulator(played or site, paced=False) as simulator:
-        bus = site.buses[0]
-        ported = Bus(
-            **{key: getattr(bus, key) for key in bus.__struct_fields__}
-            | {"port": simulator.port("line")}
-        )
+        ported = replace(site.buses[0], port=simulator.port("line"))
         async with Engine(Site(buses=[ported], syncs=site.syncs)) as engine:
             yield simulator.device("it"), engine.device("it"), engine
 
@@ -180,8 +177,10 @@ async def test_a_new_range_is_followed_with_no_wrong_value(protocol):
     assert values == pytest.approx([0.5] * len(values), abs=0.001)
 
 
-async def test_a_decimal_point_changed_at_the_panel_gives_no_wrong_value():
-    async with running(site_of("K50", "modbus-rtu")) as (played, device, _):
+@pytest.mark.parametrize("points", [[], ["sv", "pv"]])
+@pytest.mark.parametrize(("protocol", "habits"), [("modbus-rtu", {}), K50S[1]])
+async def test_a_decimal_point_changed_at_the_panel_gives_no_wrong_value(protocol, habits, points):
+    async with running(site_of("K50", protocol, points=points, **habits)) as (played, device, _):
         played["pv"] = 123
         assert (await next_sample(device)).values["pv"] == 123
         played["inp"] = 1
@@ -226,6 +225,21 @@ async def test_each_latch_is_read(model, protocol):
         played["di2"] = True
         sample = (await engine.sync("group")).samples["it"]
         assert [name for name, value in sample.values.items() if value] == ["di2"]
+
+
+@pytest.mark.parametrize(
+    ("model", "protocol"), [("KM6050", "modbus-rtu"), ("KM6050", "nudam"), ("KM6011", "nudam")]
+)
+async def test_a_restart_is_reported(model, protocol):
+    site = site_of(model, protocol, timeout="2s", watchdog=Watchdog(time="20s"))
+    async with running(site) as (played, device, engine):
+        events = engine.events()
+        await until(lambda: device.latest and not device.latest.faults)
+        played.power_off()
+        played.power_on()
+        with anyio.fail_after(30):
+            while (await anext(events)).kind != "reset":
+                pass
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ from kisanbus._devices.writes import Write
 from kisanbus._errors import BadReply, DeviceError, UsageError, quote
 from kisanbus._models.cases import options_given
 from kisanbus._models.files import bundled_models
-from kisanbus._models.layout import WRITE_ONLY, State, lay_out, unscaled
+from kisanbus._models.formats import unscaled
+from kisanbus._models.layout import WRITE_ONLY, State, lay_out
 from kisanbus._models.model import Model, ModelPoint
 from kisanbus._models.requests import Addressee
 from kisanbus._models.schema import LINK_ROLES

@@ -3,28 +3,32 @@
 Devices in the same state share one layout, so nothing here may be changed once it is made.
 """
 
-from collections.abc import Callable, Mapping
-from fractions import Fraction
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from kisanbus import _core
-from kisanbus._devices.channel import BIT_TABLES, Channel, Format, exact
-from kisanbus._devices.points import channel_at, table_named
+from kisanbus._devices.channel import BIT_TABLES, Channel, Format
+from kisanbus._devices.points import table_named
 from kisanbus._errors import quote, suggest
 from kisanbus._models.cases import Given, Resolved, resolve
 from kisanbus._models.commands import TEXT_BYTES, Command, Field, check_reply, value_kind
+from kisanbus._models.formats import (
+    channel_in,
+    field_format,
+    narrowed,
+    placed,
+    unscaled,
+    written_as,
+)
 from kisanbus._models.model import ModelPoint, Section
 from kisanbus._models.requests import Addressee
 from kisanbus._models.schema import PointSpec, WriteSpec
 from kisanbus._models.tables import place
-from kisanbus._site.schema import Point
 
 WRITE_ONLY = "write_only"
-
-_MILLIONTH = Fraction(1, 10**6)
 
 
 class State(NamedTuple):
@@ -64,7 +68,7 @@ class Layout:
             with place(f"{'point' if point.polled else 'setting'} {quote(point.key)}"):
                 self.add(point, resolve(point, self._known, self._unread))
         for point in section.points.values():
-            if point.spec.guards:
+            if point.spec.guards or (point.polled and point.cases):
                 with place(f"point {quote(point.key)}: guards"):
                     self._guard(point)
 
@@ -97,8 +101,8 @@ class Layout:
         )
 
     def _from_registers(self, point: ModelPoint, spec: PointSpec) -> Channel:
-        if spec.command is None:
-            channel = _place(point, spec, spec.table, spec.address)
+        if not point.commands:
+            channel = placed(point, spec, spec.table, spec.address)
             in_range = channel.table == "holding" and channel.address + channel.width <= 10000
             if self._section.family == "pclink" and not in_range:
                 raise ValueError("PC-Link has only the holding table, D0000 to D9999")
@@ -114,10 +118,10 @@ class Layout:
         if command.send is not None:
             self.detours[request] = Detour(request, lambda text: text + bytes(TEXT_BYTES))
             self.unpollable.add(point.name)
-            return _channel(point, spec, Format(type="string", length=TEXT_BYTES), 0, request)
+            return channel_in(point, spec, Format(type="string", length=TEXT_BYTES), 0, request)
         if command.table is not None and table_named(command.table) in BIT_TABLES:
             raise ValueError("a command reads registers; give a bit its table and address")
-        channel = _place(point, spec, "holding", spec.address or 0)
+        channel = placed(point, spec, "holding", spec.address or 0)
         size = command.count if command.length is None else command.length // 2
         if channel.address + channel.width > size:
             raise ValueError(f"it lies beyond the {size} registers of command {quote(name)}")
@@ -146,7 +150,7 @@ class Layout:
         if spec.table is not None or spec.address is not None or spec.count is not None:
             raise ValueError("a NuDAM point has a command and a field, and no table or address")
         if name is None:
-            return _place(point, spec, "holding", 0)
+            return placed(point, spec, "holding", 0)
         command, mask = self._command(name), self._state.mask
         field = command.field(spec.field, point.name)
         number = command.channel if command.spec.masked and not command.channels else field.channel
@@ -165,8 +169,8 @@ class Layout:
                 request = self._state.addressee.nudam(command.send, command.pattern(mask) + "{h2}")
             self.detours[request] = Detour(sent, partial(command.pad, unit=sent.unit))
             self.unpollable.add(point.name)
-        format = _field_format(point, spec, field)
-        channel = _channel(point, spec, format, command.address(field, mask), request)
+        format = field_format(point, spec, field)
+        channel = channel_in(point, spec, format, command.address(field, mask), request)
         guards: tuple[Channel, ...] = ()
         if command.spec.fresh is not None:
             fresh = command.address(command.field(command.spec.fresh), mask)
@@ -196,7 +200,7 @@ class Layout:
             address = target.address + moved
         if not 0 <= address <= 0xFFFF:
             raise ValueError(f"write: address {address} is not between 0 and 65535")
-        format = _written_as(format, target)
+        format = written_as(format, target)
         return replace(channel, table=table, address=address, format=format, request=None)
 
     def _nudam_writer(
@@ -218,16 +222,16 @@ class Layout:
             return channel
         if channel.format.type == "bool":
             return replace(channel, format=Format(type="bool"))
-        plain = _place(
+        plain = placed(
             point, replace(spec, type=None, bit=None, bits=None, faults={}), "holding", 0
         )
         if "d" not in kind:
             signed = spec.type in ("i8", "i16")
             format = replace(plain.format, type="i16" if signed else spec.type or "u16")
-            format = _narrowed(_written_as(format, target), Field("", kind))
+            format = narrowed(written_as(format, target), Field("", kind))
             return replace(channel, format=format)
         whole, places = map(int, kind.lstrip("+d").split("."))
-        format = _written_as(replace(plain.format, type="i64"), target)
+        format = written_as(replace(plain.format, type="i64"), target)
         format = replace(format, scale=format.scale / 10**places)
         most = 10 ** (whole + places) - 1
         ends = (-most if kind[0] == "+" else 0, most)
@@ -245,7 +249,7 @@ class Layout:
             return self._from_command(point, spec, spec.latch.command or "")
         if spec.latch.address is None:
             raise ValueError("latch needs an address")
-        latched = _place(point, spec, spec.latch.table or spec.table, spec.latch.address)
+        latched = placed(point, spec, spec.latch.table or spec.table, spec.latch.address)
         return replace(latched, fault=channel.fault, writable=False)
 
     def _guard(self, point: ModelPoint) -> None:
@@ -256,133 +260,13 @@ class Layout:
                 raise ValueError(f"{quote(name)} is not one readable bit of a register")
             format = replace(flag.format, type="u16", bits=1, sentinels=((1, fault),))
             guards.append(replace(flag, format=format, guards=()))
+        for name in sorted(point.conditions & self.reads.keys() if point.polled else ()):
+            if self._section.points[name].spec.watched:
+                # It never faults. It brings the setting into the scan, where it is a witness.
+                guards.append(replace(unscaled(self.reads[name]), guards=(), fault=None))
         self.reads[point.name] = replace(self.reads[point.name], guards=tuple(guards))
 
 
 @lru_cache(maxsize=4096)
 def lay_out(section: Section, state: State) -> Layout:
     return Layout(section, state)
-
-
-def unscaled(channel: Channel) -> Channel:
-    """The channel of a point's raw number."""
-    format = replace(
-        channel.format, scale=Fraction(1), offset=Fraction(0), knee=None, labels=(), sentinels=()
-    )
-    return replace(channel, format=format)
-
-
-def _place(point: ModelPoint, spec: PointSpec, table: str | None, address: int | None) -> Channel:
-    """The channel of one of a run that begins at `address`."""
-    bit, words = spec.bit, 0
-    if bit is not None and spec.step is None:
-        moved = point.position * (spec.bits or 1)
-        words, bit = (
-            divmod(bit + moved, 16) if moved and _is_one_register(spec) else (0, bit + moved)
-        )
-    channel = channel_at(
-        Point(
-            name=point.name,
-            table=table,
-            address=address,
-            type=spec.type,
-            order=spec.order,
-            count=spec.count,
-            bit=bit,
-            bits=spec.bits,
-            length=spec.length,
-            scale=spec.scale,
-            offset=spec.offset,
-            rescale=spec.rescale,
-            units=spec.units,
-            min=spec.min,
-            max=spec.max,
-            about=spec.about,
-        )
-    )
-    if spec.bit is None or spec.step is not None:
-        words = point.position * (channel.width if spec.step is None else spec.step)
-    if not 0 <= channel.address + words <= 0x10000 - channel.width:
-        raise ValueError("the run leaves the addresses 0 to 65535")
-    format = replace(
-        channel.format,
-        labels=tuple((raw, label) for label, raw in spec.labels.items()),
-        sentinels=_sentinels(spec.faults, 1),
-    )
-    if spec.zero is not None:
-        format = _bipolar(format, spec)
-    _ = format.codec
-    return replace(channel, address=channel.address + words, format=format)
-
-
-def _is_one_register(spec: PointSpec) -> bool:
-    return not (spec.type or "").endswith(("32", "64"))
-
-
-def _bipolar(format: Format, spec: PointSpec) -> Format:
-    """A converter whose zero is not halfway between its ends has a slope for each side."""
-    if spec.rescale is None or spec.zero is None:
-        raise ValueError("zero goes with rescale")
-    raw_low, raw_high, low, high = map(exact, spec.rescale)
-    if not (raw_low < spec.zero < raw_high and low * high < 0):
-        raise ValueError("zero is the raw value of 0, and lies inside both ranges of rescale")
-    above, below = high / (raw_high - spec.zero), low / (raw_low - spec.zero)
-    return replace(format, scale=above, offset=-spec.zero * above, knee=(spec.zero, below / above))
-
-
-def _sentinels(
-    faults: Mapping[str, float | list[int | float]], factor: int
-) -> tuple[tuple[int | float, str], ...]:
-    return tuple(
-        (raw if factor == 1 else round(raw * factor), fault)
-        for fault, values in faults.items()
-        for raw in (values if isinstance(values, list) else [values])
-    )
-
-
-def _field_format(point: ModelPoint, spec: PointSpec, field: Field) -> Format:
-    if field.kind == "t":
-        return Format(type="string", length=TEXT_BYTES)
-    if field.kind == "d":
-        format = _place(point, replace(spec, type="i64", faults={}), "holding", 0).format
-        sentinels = _sentinels(spec.faults, 10**6)
-        return replace(format, scale=format.scale * _MILLIONTH, sentinels=sentinels)
-    channel = _place(point, spec, "holding", 0)
-    format = channel.format
-    too_wide = (format.bit or 0) + (format.bits or 1) > field.bits
-    if channel.width > 1 or too_wide or (spec.bit is not None and channel.address):
-        raise ValueError(f"it does not fit the {field.bits} bits of its field")
-    return _narrowed(format, field)
-
-
-def _narrowed(format: Format, field: Field) -> Format:
-    if format.type in ("u16", "i16") and format.bit is None and field.bits < 16:
-        format = replace(format, bit=0, bits=field.bits)
-    _ = format.codec
-    return format
-
-
-def _written_as(format: Format, target: WriteSpec) -> Format:
-    if target.type is not None:
-        format = replace(format, type=target.type)
-    if target.scale is not None:
-        if not 0 < abs(target.scale) < 1e30:
-            raise ValueError("write: scale must be a finite number other than 0")
-        format = replace(format, scale=exact(target.scale), offset=Fraction(0))
-    _ = format.codec
-    return format
-
-
-def _channel(
-    point: ModelPoint, spec: PointSpec, format: Format, address: int, request: _core.Request
-) -> Channel:
-    return Channel(
-        name=point.name,
-        format=format,
-        address=address,
-        request=request,
-        min=spec.min,
-        max=spec.max,
-        units=spec.units,
-        about=spec.about,
-    )

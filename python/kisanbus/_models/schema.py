@@ -96,6 +96,7 @@ class PointSpec(_Table, frozen=True, kw_only=True):
     locked: bool = False
     clears: bool = False
     rescales: bool = False
+    watched: bool = False
     after_restart: bool = False
 
 
