@@ -78,8 +78,8 @@ libfuzzer_sys::fuzz_target!(|input: ([u8; 3], Vec<(u8, u8, &[u8])>)| {
         }
     }
     line.lease(0);
-    while let (wake @ ..NEVER, _) = advance(&mut line, now) {
-        now = wake;
+    while now != NEVER {
+        now = advance(&mut line, now).0;
     }
     let done = line.notices.iter().filter(|notice| matches!(notice, Notice::Done(..)));
     assert_eq!(done.count() as u64, asks);
