@@ -60,5 +60,5 @@ $(VENV)/.built: $(SOURCES) | $(BIN)/python
 	touch $@
 
 $(VENV)/.tools: pyproject.toml requirements-dev.txt | $(VENV)/.built
-	$(BIN)/pip install --quiet --requirement requirements-dev.txt 'kisanbus[all]'
+	$(BIN)/pip install --quiet --requirement requirements-dev.txt --editable '.[all]'
 	touch $@

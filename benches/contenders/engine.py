@@ -1,5 +1,6 @@
 """kisanbus, with its default settings and through its public interface."""
 
+import asyncio
 import sys
 from itertools import cycle
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import kisanbus
 
 from contenders.job import Job, device_name
-from contenders.tally import FAILED, GOOD, STARTED, WRONG
+from contenders.tally import DROPPED, FAILED, GOOD, STARTED, WRONG
 
 Expected = dict[str, Any]
 
@@ -69,6 +70,12 @@ async def take_columns(engine: "kisanbus.Engine", expected: Expected, tally: mem
         tally[FAILED] += len(device) - answered
 
 
+async def count_drops(engine: "kisanbus.Engine", tally: memoryview) -> None:
+    while True:
+        await asyncio.sleep(0.5)
+        tally[DROPPED] = engine.stats().dropped
+
+
 async def await_reads(job: Job, tally: memoryview) -> None:
     async with kisanbus.open_bus(f"tcp://127.0.0.1:{job.ports[0]}") as bus:
         tally[STARTED] = 1
@@ -96,4 +103,8 @@ async def poll(job: Job, tally: memoryview) -> None:
     )
     async with kisanbus.Engine(kisanbus.load(job.site)) as engine:
         tally[STARTED] = 1
-        await take(engine, expected, tally)
+        jobs = [take(engine, expected, tally)]
+        # Only these can outrun a Python loop. The rate counts the samples that were seen.
+        if job.pipeline > 1 or job.contender == "kisanbus-named":
+            jobs.append(count_drops(engine, tally))
+        await asyncio.gather(*jobs)

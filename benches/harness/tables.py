@@ -133,6 +133,11 @@ def _notes(entry: Entry) -> str:
             notes.append(f"- {LABELS.get(row, row)} did not run: `{outcome['error']}`")
         elif found := problems(entry, row):
             notes.append(f"- {LABELS.get(row, row)}: {', '.join(found)}.")
+        if share := middle(entry, row, "dropped_share"):
+            notes.append(
+                f"- {LABELS.get(row, row)}: the bus outran the application, whose stream dropped "
+                f"and counted {share:.0%} of the samples. They are not in the rate."
+            )
     busy = [cores for row in entry["rows"] for cores in series(entry, row, "other_cores")]
     if busy and max(busy) > _BUSY:
         notes.append(

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from contenders.job import Job
-from contenders.tally import DELAYS, FAILED, GOOD, SIZE, STARTED, WRONG, map_tally
+from contenders.tally import DELAYS, DROPPED, FAILED, GOOD, SIZE, STARTED, WRONG, map_tally
 
 from harness import timing
 from harness.cases import NATIVE, UNITS, Case
@@ -104,12 +104,17 @@ def _measure(
 
     # The responder now answers nothing, so every reply that it ever sent should become a sample.
     limit = time.monotonic() + _DRAIN_LIMIT
-    while tally[GOOD] + tally[WRONG] < report["all_polls"] and time.monotonic() < limit:
+
+    def unmatched() -> int:
+        return report["all_polls"] - tally[GOOD] - tally[WRONG] - tally[DROPPED]
+
+    while unmatched() > 0 and time.monotonic() < limit:
         time.sleep(0.01)
     figures = _rates(case, before, after, report)
     figures |= {
         "memory_mb": memory,
-        "unmatched": report["all_polls"] - tally[GOOD] - tally[WRONG],
+        "unmatched": unmatched(),
+        "dropped_share": tally[DROPPED] / max(1, report["all_polls"]),
         "wrong": tally[WRONG],
         "failed": after.tally[FAILED],
     }

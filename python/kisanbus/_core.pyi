@@ -1,6 +1,6 @@
 """The Rust core. Times are nanoseconds on the clock of `now()`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any, final
 
@@ -135,7 +135,7 @@ class Stream:
     def id(self) -> int: ...
     @property
     def dropped(self) -> int: ...
-    def samples(self, budget: int) -> tuple[list[Sample], bool]: ...
+    def samples(self, budget: int) -> tuple[Iterator[Sample], bool]: ...
     def columns(self, budget: int) -> tuple[list[_Block], bool]: ...
 
 # Number, online, scans, overruns, late scans, transactions, faults, replies, total and max latency.

@@ -215,10 +215,11 @@ class Poller:
             self._unverified = False
             try:
                 await self.driver.refresh(self._ask)
-            except BusError as error:
-                if error.fault not in (self._fault, "timeout", "offline"):
+            except (BusError, UsageError) as error:
+                fault = error.fault if isinstance(error, BusError) else "invalid"
+                if fault not in (self._fault, "timeout", "offline"):
                     log.warning("%s", error)
-                self._fault = error.fault
+                self._fault = fault
                 raise
             except BaseException:
                 self._distrust()

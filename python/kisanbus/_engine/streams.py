@@ -3,7 +3,7 @@
 import logging
 import weakref
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import anyio
@@ -50,7 +50,7 @@ class Streams:
         tap = self._tap()
 
         def take() -> list[list[Sample]]:
-            batch = tap.take(tap.stream.samples, _SAMPLE_BUDGET)
+            batch = list(tap.take(tap.stream.samples, _SAMPLE_BUDGET))
             return [batch] if batch else []
 
         return Stream(tap, take)
@@ -115,7 +115,7 @@ class _Tap(_Source):
         self.stream = stream
         self._dropped = 0
 
-    def take(self, take: Callable[[int], tuple[list[T], bool]], budget: int) -> list[T]:
+    def take(self, take: Callable[[int], tuple[T, bool]], budget: int) -> T:
         self.count_drops()
         items, drained = take(budget)
         self.ready = not drained
@@ -166,21 +166,26 @@ class Topic(Generic[T]):
 class Stream(Generic[T]):
     """An async iterator that loses nothing when a wait for its next item is cancelled."""
 
-    def __init__(self, source: _Source, take: Callable[[], list[T]]) -> None:
+    def __init__(self, source: _Source, take: Callable[[], Iterable[T]]) -> None:
         self._source, self._take = source, take
-        self._items: list[T] = []
+        self._items: Iterator[T] = iter(())
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> T:
-        while not self._items:
+        for item in self._items:
+            return item
+        while True:
             await self._source.wait()
-            if not self._items:
-                self._items = self._take()[::-1]
-                if not self._items and self._source.streams.ended:
-                    raise StopAsyncIteration
-        return self._items.pop()
+            # Another task may have taken a batch meanwhile.
+            for item in self._items:
+                return item
+            self._items = iter(self._take())
+            for item in self._items:
+                return item
+            if self._source.streams.ended:
+                raise StopAsyncIteration
 
 
 def _view(data: bytes, item: Any, shape: tuple[int, ...]) -> Any:

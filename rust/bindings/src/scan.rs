@@ -170,6 +170,7 @@ impl Scan {
     ))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn new(
+        py: Python<'_>,
         bus: Py<PyString>,
         device: Py<PyString>,
         unit: u8,
@@ -202,6 +203,8 @@ impl Scan {
             fits.then(|| Part { step, bit: starts[step] + bit, count }).ok_or_else(misfit)
         };
         let field = |(name, codec, count, parts, fault, guards): FieldArg| {
+            // One object for every device's point of this name, and for the application's literal.
+            let name = PyString::intern(py, name.to_str(py)?).unbind();
             let codec = codec.get().0.clone();
             let parts = parts.into_iter().map(|at| part(&codec, at)).collect::<PyResult<_>>()?;
             let guards = guards.into_iter().map(|(guard, at)| {

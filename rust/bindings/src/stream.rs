@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use kisanbus_wire::Stamped;
 use pyo3::prelude::*;
 
 use crate::columns::{Block, blocks};
@@ -27,14 +28,9 @@ impl Drop for Stream {
 
 #[pymethods]
 impl Stream {
-    fn samples<'py>(
-        &self,
-        py: Python<'py>,
-        budget: usize,
-    ) -> PyResult<(Vec<Bound<'py, PyAny>>, bool)> {
+    fn samples(&self, budget: usize) -> (Samples, bool) {
         let (records, drained) = self.wire.outbox().take(self.id, budget);
-        let samples = records.iter().map(|stamped| sample(py, stamped));
-        Ok((samples.collect::<PyResult<_>>()?, drained))
+        (Samples(records.into_iter()), drained)
     }
 
     fn columns(&self, py: Python<'_>, budget: usize) -> (Vec<Block>, bool) {
@@ -45,5 +41,20 @@ impl Stream {
     #[getter]
     fn dropped(&self) -> u64 {
         self.wire.outbox().dropped(self.id)
+    }
+}
+
+/// Makes each sample when it is asked for, so that it is used and freed while it is in the cache.
+#[pyclass(module = "kisanbus._core")]
+pub struct Samples(std::vec::IntoIter<Arc<Stamped>>);
+
+#[pymethods]
+impl Samples {
+    fn __iter__(this: PyRef<'_, Self>) -> PyRef<'_, Self> {
+        this
+    }
+
+    fn __next__<'py>(&mut self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+        self.0.next().map(|stamped| sample(py, &stamped)).transpose()
     }
 }

@@ -132,6 +132,13 @@ impl Thread {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 result => result?,
             }
+            // Every read comes before any write. That keeps their timestamps true, and a peer
+            // that serves many lines is woken once for a burst of requests, not once for each.
+            for event in events.iter().filter(|event| event.token() < ALARM) {
+                let (index, closing) =
+                    (event.token().0, event.is_read_closed() || event.is_error());
+                self.read(wire, index, &mut lock(&wire.slots[index]), &mut buffer, closing);
+            }
             for event in &events {
                 match event.token() {
                     ALARM => {}
@@ -143,9 +150,7 @@ impl Thread {
                     }
                     Token(index) => {
                         let slot = &mut *lock(&wire.slots[index]);
-                        let (before, closing) =
-                            (slot.armed, event.is_read_closed() || event.is_error());
-                        self.read(wire, index, slot, &mut buffer, closing);
+                        let before = slot.armed;
                         self.serve(wire, index, slot);
                         rearm(&mut times, before, slot.armed, index);
                     }
