@@ -46,6 +46,11 @@ def test_what_is_written_is_read_back(sim):
     assert kisanbus("read", port, "coil", 3, 2).stdout == "3\ttrue\n4\tfalse\n"
 
 
+def test_a_port_in_the_place_of_a_site_file_is_refused(sim):
+    result = kisanbus("poll", sim.port("line"))
+    assert result.returncode == 2 and "it is a port or a terminal" in result.stderr
+
+
 def test_trace_shows_the_frames_in_hex(sim):
     result = kisanbus("read", sim.port("line"), "input", "0x500", "--trace")
     assert "> 01 04 05 00 00 01 31 06" in result.stderr

@@ -146,14 +146,15 @@ async def test_a_dead_unit_backs_off_is_logged_once_and_recovers(line, from_the_
 
 
 @on("rtu", "nudam")
-async def test_scaling_is_read_again_after_an_absence(line):
-    module = Device(name="d1", unit=1, model="KM6015", every="10ms", points=["ai0"])
+@pytest.mark.parametrize("absence", ["timeout", "offline"])
+async def test_scaling_is_read_again_after_an_absence(line, absence):
+    module = Device(name="d1", unit=1, model="KM6015", every="200ms", points=["ai0"])
     async with running(site(line, module, timeout="60ms")) as plant:
         plant.exact = False
         simulated = plant.sim.device("d1")
         await plant.good()
         simulated.power_off()
-        await plant.fault("offline")
+        await plant.fault(absence)
         simulated["range"] = 0 if line["protocol"] == "modbus-rtu" else 1
         simulated["ai0"] = 7.5
         simulated.power_on()

@@ -12,6 +12,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import anyio
+import kisanbus
 import pytest
 from kisanbus._site.dump import dump
 from kisanbus.simulator import Simulator
@@ -65,6 +66,20 @@ async def test_cancelling_at_any_moment_causes_no_collision_and_no_wrong_value(l
         await plant.good()
         assert cancelled and not plant.bus_stats.faults
         assert plant.sim.bus("line").collisions == 0
+
+
+@on("rtu")
+async def test_a_reply_to_a_cancelled_block_is_not_left_for_the_next(line):
+    with Simulator(site(line)) as sim:
+        simulated, settings = sim.device("d1"), {**line, "port": sim.port("line"), "timeout": "5s"}
+        simulated["response_time"] = 0.1
+        async with kisanbus.open_bus(**settings) as bus, anyio.create_task_group() as tasks:
+            tasks.start_soon(bus.unit(1).read_holding_registers, 0)
+            await until(lambda: simulated.requests)
+            tasks.cancel_scope.cancel()
+        async with kisanbus.open_bus(**settings) as bus:
+            assert await bus.unit(1).read_holding_registers(500) == [simulated["high"]]
+        assert sim.bus("line").collisions == 0
 
 
 @on("rtu")

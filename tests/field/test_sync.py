@@ -141,3 +141,11 @@ async def test_rounds_on_demand_may_overlap_and_be_cancelled():
     assert [[s.faults for s in snapshot.samples.values()] for snapshot in snapshots] == [
         [{}, {}]
     ] * 2
+
+
+async def test_the_first_round_waits_for_first_contact_on_a_slow_bus():
+    modules = [module(f"d{unit}", unit) for unit in range(1, 9)]
+    buses = site(LINES["rtu"], *modules, baud=1200, timeout="2s").buses
+    group = Sync(name="all", devices=[device.name for device in modules], every="1h")
+    async with running(Site(buses=buses, syncs=[group]), paced=True, scans=1) as plant:
+        assert [sample.faults async for sample in plant.samples] == [{}] * 8

@@ -4,6 +4,7 @@ import time
 
 import anyio
 import pytest
+from msgspec.structs import replace
 from kisanbus import Device, Watchdog
 from support.plant import LINES, device, holding, on, running, site, until
 
@@ -70,3 +71,12 @@ async def test_a_reset_is_reported(line):
         plant.sim.device("d1").power_off()
         plant.sim.device("d1").power_on()
         assert (await event(plant, "reset")).device == "d1"
+
+
+async def test_stopping_the_engine_stops_every_request_that_would_feed_it():
+    relays = replace(RELAYS, watchdog=Watchdog(time="1.5s"))
+    async with running(site(LINES["rtu"], relays)) as plant:
+        await plant.good()
+        plant.engine.stop()
+        await until(lambda: plant.sim.device("d1").watchdog_trips)
+        assert plant.engine.stats().buses["line"].online

@@ -46,6 +46,7 @@ def other(**settings):
         (site(bus={"format": "7E1"}), "modbus-rtu needs 8 data bits"),
         (site(bus={"port": "tpc://localhost"}), 'did you mean "tcp"?'),
         (site(bus={"port": "tcp://localhost:70000"}), "out of range"),
+        (site(bus={"baud": "9600"}), "wrong type: Expected `int | null`, got `str`"),
         (site(bus={"pipeline": 4}), "pipeline needs transaction ids"),
         (site([holding("a", 65536)]), 'point "a": address 65536 is not between 0 and 65535'),
         (site([holding("a", 65535, type="f32")]), "runs past the last address"),

@@ -24,6 +24,7 @@ log = logging.getLogger("kisanbus")
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.1, 2.0
 # Shorter than the time for which work waits on a port that is being reopened.
 _IDLE_BACKOFF = 0.5
+_LAST_REPLY = 0.5
 # A port that stays open this long was good, even if nothing was asked of it.
 _PROVEN_AFTER = 2.0
 
@@ -49,8 +50,8 @@ class Line:
     def touch(self) -> None:
         """Called after the core has been given work for this line."""
 
-    def send_now(self) -> None:
-        """Called when what the core has to send cannot wait for the loop."""
+    def serve_now(self) -> None:
+        """Called when the line cannot wait for its turn on the loop."""
 
     async def ask(self, place: str, exceptions: Mapping[int, str], request: _core.Request) -> bytes:
         """Send `request` ahead of the polls, and give its reply's payload."""
@@ -142,6 +143,7 @@ class Line:
         try:
             await self._until_lost()
         finally:
+            await self._let_reply_pass()
             self.core.detach(self.index)
             if self.port.kind == "serial":
                 await shielded(backend.off_loop(partial(close_descriptor, descriptor)))
@@ -157,6 +159,15 @@ class Line:
             if not self._lost.is_set():
                 self._set_failure(None)
         await self._lost.wait()
+
+    async def _let_reply_pass(self) -> None:
+        """At the end, so that whoever opens the port next neither meets a reply nor takes it."""
+        if self.wire.running or (self.port.protocol == "modbus-tcp" and self.port.kind != "serial"):
+            return
+        with anyio.move_on_after(_LAST_REPLY, shield=True):
+            while self.core.is_listening(self.index):
+                await anyio.sleep(0.005)
+                self.serve_now()
 
     def _lose(self, cause: str | None, *, idle: bool) -> None:
         if not self._lost.is_set():

@@ -33,7 +33,8 @@ class PortableLine(Line):
     def touch(self) -> None:
         self._woken.set()
 
-    def send_now(self) -> None:
+    def serve_now(self) -> None:
+        self._read()
         self._advance()
         self.touch()
 
@@ -100,6 +101,7 @@ class PortableLine(Line):
                 await self._until_lost()
                 tasks.cancel_scope.cancel()
         finally:
+            await self._let_reply_pass()
             self._let_go()
             await shielded(link.close())
 

@@ -96,7 +96,7 @@ class Wire:
     def _wind_down(self) -> None:
         self.running = False
         for line in self.lines:
-            self.core.lease(line.index, 0)
+            self.core.retire(line.index)
         for future in self.asks.values():
             if not future.done():
                 future.set_result(None)

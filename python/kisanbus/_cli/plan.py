@@ -39,6 +39,7 @@ def _show_bus(entry: "CheckedBus", groups: list[tuple[str, int, set[str]]]) -> N
     print(f"bus {quote(bus.name)}: {port.protocol} on {bus.port}{speed}")
     # Each job's period and wire time.
     jobs: list[tuple[int, int]] = []
+    longest = 0
     synced = {name for _, _, members in groups for name in members}
 
     def show(title: str, period: int, time: int) -> None:
@@ -57,6 +58,7 @@ def _show_bus(entry: "CheckedBus", groups: list[tuple[str, int, set[str]]]) -> N
             )
             for read in plan.reads:
                 time = driver.costs.time(read.request)
+                longest = max(longest, time)
                 print(f"    {_request(read, port.protocol):<44}{_time(time):>10}")
     for name, period, members in groups:
         latches = {d.latch: d.costs for d in entry.drivers if d.latch and d.device.name in members}
@@ -72,13 +74,12 @@ def _show_bus(entry: "CheckedBus", groups: list[tuple[str, int, set[str]]]) -> N
     rest = "; flat-out scans take the rest" if any(not period for period, _ in jobs) else ""
     print(f"  load {load:.1%}{rest}", flush=True)
     shortest = min((period for period, _ in jobs if period), default=0)
-    longest = max((time for _, time in jobs), default=0)
     # Through a gateway with no baud rate given, the times are only the turnaround's guess.
     doubt = "" if port.baud else ", if each request takes the bus's turnaround"
     if load > 1:
         cause = f"its load is {load:.0%}{doubt}; lengthen them {load:.1f} times, or read less"
     elif 0 < shortest < longest:
-        cause = f"a scan of {_time(longest)} is longer than a period of {_time(shortest)}{doubt}"
+        cause = f"a request of {_time(longest)} outlasts a period of {_time(shortest)}{doubt}"
     else:
         return
     print(f"warning: bus {quote(bus.name)}: the periods cannot be met: {cause}", file=sys.stderr)

@@ -219,14 +219,17 @@ class Engine:
         line.touch()
 
     async def _keep_standing(self) -> None:
-        """Run the sync groups, and show the buses with watchdogs that the application is alive."""
+        """Run the sync groups and tend the watchdogs, until polling is stopped."""
         if self._streams.ended:
             return
-        guarded = {p.line for p in self._pollers.values() if p.driver.device.watchdog}
+        watched = [poller for poller in self._pollers.values() if poller.driver.device.watchdog]
+        guarded = {poller.line for poller in watched}
         async with anyio.create_task_group() as tasks:
             self._standing = tasks.cancel_scope
             for sync in self._site.syncs:
                 tasks.start_soon(self._rounds.repeat, self._groups[sync.name], sync_period(sync))
+            for poller in watched:
+                tasks.start_soon(poller.check_watchdog)
             while guarded and not self._streams.ended:
                 for line in guarded:
                     line.core.lease(line.index, _core.now() + self._stall_limit * 9 // 8)

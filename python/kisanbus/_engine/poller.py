@@ -95,8 +95,6 @@ class Poller:
         for key, (period, plan), first in zip(self.keys, self.plans.items(), firsts, strict=False):
             self._orders[period] = core.order(index, self._scan(plan, key), period, first)
         self._tend()
-        if self.driver.device.watchdog:
-            self.tasks.start_soon(self._check_watchdog)
 
     def latch_scan(self) -> _core.Scan:
         if self._latch is None:
@@ -280,7 +278,8 @@ class Poller:
             device_index=self._index,
         )
 
-    async def _check_watchdog(self) -> None:
+    async def check_watchdog(self) -> None:
+        """Report resets and trips, until cancelled. On Modbus, its requests also feed."""
         while True:
             await anyio.sleep(_CHECK_EVERY)
             async with self._lock:

@@ -16,7 +16,7 @@ from kisanbus._results import Sample, Snapshot
 # The core gives up on a bus as soon as a reply on it is overdue. This bounds all other delays,
 # and how long a bus stays silent at the gate if the event loop is blocked.
 _PATIENCE = 1.0
-# How long the first round waits for first contact with the members.
+# How long the first round waits for members from which nothing is heard.
 _FIRST_CONTACT = 0.5
 _LEAST_PERIOD = 1_000_000
 
@@ -89,10 +89,26 @@ class Rounds:
             round.ended.set()
 
     async def _meet(self, group: Group) -> None:
-        if group.rounds == 0:
+        """Before the first round, wait for first contact for as long as it makes progress."""
+        heard = 0
+        while group.rounds == 0:
             with anyio.move_on_after(_FIRST_CONTACT):
                 for member in group.members:
+                    await member.line.tried.wait()
                     await member.met.wait()
+                return
+            units = {line: line.core.counts(line.index)[-1] for line in group.by_line}
+            before, heard = (
+                heard,
+                sum(
+                    replies
+                    for member in group.members
+                    for unit, *_, replies, _, _ in units[member.line]
+                    if unit == member.driver.device.unit and not member.met.is_set()
+                ),
+            )
+            if heard in (0, before):
+                return
 
     async def _broadcast(self, group: Group) -> _Round:
         core, lines = self._wire.core, list(group.by_line)
@@ -117,7 +133,7 @@ class Rounds:
                 for place, line in enumerate(lines):
                     if opened[place] and not line.port.native:
                         opened[place] = _core.now()
-                    line.send_now()
+                    line.serve_now()
                 times = [time for time in opened if time]
                 round.skew = (max(times) - min(times)) / 1e9 if times else 0.0
                 self._conclude(ticket, round)

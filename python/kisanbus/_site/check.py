@@ -42,6 +42,13 @@ def check(site: Site, source: str | None = None) -> list[CheckedBus]:
             return _check_site(site)
     except ValueError as error:
         raise SiteError(f"{source}: {error}" if source else str(error)) from None
+    except (TypeError, AttributeError):
+        # Structs built in code are not typed at run time. Name the field, if that is the cause.
+        try:
+            msgspec.convert(msgspec.to_builtins(site), Site)
+        except (msgspec.ValidationError, TypeError) as error:
+            raise SiteError(f"the site has a value of the wrong type: {error}") from None
+        raise
 
 
 def check_loaded(site: Site, source: str) -> None:
@@ -171,13 +178,6 @@ def _drivers(bus: Bus, port: Port) -> list[Driver]:
             drivers.append(_driver(bus, port, device))
         except ValueError as error:
             raise ValueError(f"device {quote(device.name)}: {error}") from None
-        except (TypeError, AttributeError):
-            # Structs built in code are not typed at run time. Name the field, if that is the cause.
-            try:
-                msgspec.convert(msgspec.to_builtins(device), Device)
-            except (msgspec.ValidationError, TypeError) as error:
-                raise ValueError(f"device {quote(device.name)}: {error}") from None
-            raise
     return drivers
 
 

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import stat
 
 from kisanbus._errors import SiteError, quote
 
@@ -52,6 +53,9 @@ def read_text(
     """
     place = shown(path)
     try:
+        # Opening a serial port would wait for ever, and could disturb whoever is using it.
+        if stat.S_ISCHR(os.stat(path).st_mode):
+            raise ValueError("it is a port or a terminal, and a file is needed here")
         with open(path, "rb") as file:
             too_large = os.fstat(file.fileno()).st_size > limit
             data = b"" if too_large else file.read(limit + 1)

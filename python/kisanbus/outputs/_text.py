@@ -91,6 +91,8 @@ class _Lines(Output):
             try:
                 rest = rest[os.write(descriptor, rest) :]
             except BlockingIOError:
+                if sys.platform == "win32":
+                    raise
                 waiter = select.poll()
                 waiter.register(descriptor, select.POLLOUT)
                 waiter.poll()

@@ -190,6 +190,14 @@ impl Wire {
         Ok((datetime(py, time)?, opened))
     }
 
+    fn retire(&self, line: usize) -> PyResult<()> {
+        self.act(line, |line, _| line.retire())
+    }
+
+    fn is_listening(&self, line: usize) -> PyResult<bool> {
+        Ok(self.0.inspect(self.checked(line)?, |line| line.is_listening()))
+    }
+
     fn opened(&self, line: usize) -> PyResult<()> {
         self.act(line, |line, now| line.opened(now))
     }

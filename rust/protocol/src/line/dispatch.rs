@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::job::{Flight, Job, Work};
+use super::schedule::Schedule;
 use super::{Line, Port};
 use crate::framing::Framing;
 use crate::{Fault, MILLISECOND, NEVER, Nanos, Request};
@@ -113,16 +114,32 @@ impl Line {
         if self.approach_gate() {
             return None;
         }
-        if let Some(job) = self.polls.pop_front() {
-            return Some(job);
+        if !self.polls.is_empty() {
+            return self.interruption(now).or_else(|| self.polls.pop_front());
         }
         if now >= self.lease {
             return None;
         }
-        if let Some(probe) = self.next_probe(now) {
-            return Some(probe);
-        }
-        while let Some((order, lateness)) = self.schedule.pop(now) {
+        self.next_probe(now).or_else(|| self.begin_scan(now, |schedule| schedule.pop(now)))
+    }
+
+    /// A scan with a shorter period goes between two steps of a long one, one at a time.
+    fn interruption(&mut self, now: Nanos) -> Option<Job> {
+        let job = self.polls.front().filter(|job| job.step > job.yielded_at && now < self.lease)?;
+        let Work::Poll { order, .. } = job.work else { return None };
+        let faster = self.begin_scan(now, |schedule| schedule.pop_faster(now, order))?;
+        let job = self.polls.front_mut()?;
+        job.yielded_at = job.step;
+        Some(faster)
+    }
+
+    fn begin_scan(
+        &mut self,
+        now: Nanos,
+        next: impl Fn(&mut Schedule) -> Option<(usize, Nanos)>,
+    ) -> Option<Job> {
+        loop {
+            let (order, lateness) = next(&mut self.schedule)?;
             if self.admit(now, order, None) {
                 let scan = self.schedule.orders[order].scan.clone();
                 let unit = &mut self.units[scan.unit];
@@ -130,7 +147,6 @@ impl Line {
                 return Some(Job::new(scan.unit, Work::Poll { order, scan, epoch: unit.epoch }));
             }
         }
-        None
     }
 
     /// Whether an order that is due needs the line. If it does not, it is dealt with here.

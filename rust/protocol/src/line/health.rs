@@ -76,8 +76,11 @@ impl Line {
         if unit.policy.watchdog.is_some_and(|time| gap > time) {
             self.notices.push(Notice::Lapsed(number, gap));
         }
-        if unit.absence.take().is_some() {
+        let was_offline = unit.absence.take().is_some();
+        if was_offline {
             self.notices.push(Notice::Online(number));
+        }
+        if std::mem::take(&mut unit.was_away) || was_offline {
             self.unverify(number);
         }
     }

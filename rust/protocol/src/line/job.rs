@@ -39,6 +39,8 @@ pub(super) struct Job {
     pub(super) work: Work,
     pub(super) unit: u8,
     pub(super) step: usize,
+    /// The step before which it last let another scan go.
+    pub(super) yielded_at: usize,
     /// The payloads so far. The current step's begins at `mark`.
     pub(super) payload: Vec<u8>,
     pub(super) mark: usize,
@@ -61,6 +63,7 @@ impl Job {
             work,
             unit,
             step: 0,
+            yielded_at: 0,
             payload: Vec::with_capacity(size),
             mark: 0,
             faults: Vec::new(),

@@ -159,7 +159,7 @@ impl Line {
         if let Some(order) = self.schedule.orders.get_mut(order)
             && order.scan.unit == scan.unit
         {
-            (order.scan, order.silences) = (scan, 0);
+            order.scan = scan;
         }
     }
 
@@ -208,6 +208,12 @@ impl Line {
         }
         self.abandon_round(now, Fault::Offline);
         idle
+    }
+
+    /// Sends nothing more, ever. A reply that is awaited is still listened for.
+    pub fn retire(&mut self) {
+        self.settings.pipeline = 0;
+        self.lease = 0;
     }
 
     pub fn outgoing(&self) -> &[u8] {

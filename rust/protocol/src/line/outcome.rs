@@ -183,6 +183,8 @@ impl Line {
                     return self.refused(now, order, step, Fault::Timeout);
                 }
                 let unit = &mut self.units[scan.unit];
+                let timeouts = faults.iter().filter(|(_, fault)| *fault == Fault::Timeout);
+                unit.was_away |= timeouts.count() == scan.steps.len();
                 let idle = unit.absence.is_some()
                     || faults
                         .last()
@@ -234,6 +236,7 @@ impl Line {
 
     fn refused(&mut self, now: Nanos, order: usize, step: usize, fault: Fault) {
         let unit = self.schedule.orders[order].scan.unit;
+        self.schedule.orders[order].silences = 0;
         self.units[unit].hold();
         self.notices.push(Notice::Refused { unit, order, step, fault });
         self.put_back(now, order);

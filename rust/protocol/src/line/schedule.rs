@@ -70,6 +70,17 @@ impl Schedule {
         timed.or_else(|| Some((self.flat_out.pop(now)?.1, 0)))
     }
 
+    /// As [`pop`](Self::pop), among the timed orders with a shorter period than `than` has.
+    pub(super) fn pop_faster(&mut self, now: Nanos, than: usize) -> Option<(usize, Nanos)> {
+        let period = Some(self.orders[than].period).filter(|&period| period > 0).unwrap_or(NEVER);
+        let waiting =
+            self.timed.0.iter().take_while(|_| self.timed.next() <= now).map(|entry| entry.0);
+        let (at, order) =
+            waiting.filter(|&(at, order)| at <= now && self.orders[order].period < period).min()?;
+        self.timed.0.retain(|entry| entry.0.1 != order);
+        Some((order, now - at))
+    }
+
     pub(super) fn pop_excused(&mut self, now: Nanos) -> Option<usize> {
         Some(self.excused.pop(now)?.1)
     }

@@ -13,6 +13,8 @@ pub(super) struct Unit {
     pub(super) stats: UnitStats,
     /// Transactions in a row with no sign of life.
     pub(super) misses: u32,
+    /// A whole scan went unanswered, which is time enough for it to have been replaced.
+    pub(super) was_away: bool,
     pub(super) absence: Option<Absence>,
     /// Its standing scans wait. `unverified` also keeps it out of sync rounds.
     pub(super) held: bool,

@@ -60,6 +60,17 @@ fn a_write_goes_between_two_frames_of_a_scan() {
 }
 
 #[test]
+fn a_long_scan_lets_a_faster_one_keep_its_period_and_still_ends() {
+    for (period, overruns) in [(20 * MS, false), (MS, true)] {
+        let mut rig = polling(1, period);
+        let long: Vec<_> = (0..100).map(|step| read(2, 200 * step, 1)).collect();
+        rig.line.order(scan(&long), 60 * SECOND, 0);
+        rig.run_well(SECOND);
+        assert_eq!((rig.stats(1).overruns > 0, rig.faults(2)), (overruns, vec![None]));
+    }
+}
+
+#[test]
 fn neither_asks_nor_timed_scans_starve_the_rest() {
     let mut rig = polling(1, MS);
     rig.line.order(scan(&[read(2, 0, 1)]), 0, 0);
