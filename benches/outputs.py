@@ -24,6 +24,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import anyio
+
 from kisanbus import Bus, Device, Engine, Point, Sample, Site
 from kisanbus.outputs import Outputs
 

@@ -14,6 +14,7 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import anyio
+
 import kisanbus
 from kisanbus import Bus, Device, Point, Site
 from kisanbus.simulator import Simulator

@@ -7,6 +7,7 @@ import logging
 import sys
 
 import anyio
+
 import kisanbus
 
 LOW, HIGH = 1.0, 3.0  # metres

@@ -5,8 +5,9 @@ python sync_script.py site.toml
 
 import sys
 
-import kisanbus
 from anyio.from_thread import start_blocking_portal
+
+import kisanbus
 
 
 def main(path: str) -> None:

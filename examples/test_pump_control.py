@@ -6,10 +6,11 @@ python -m pytest test_pump_control.py
 from pathlib import Path
 
 import anyio
-import kisanbus
 import pytest
-from kisanbus.simulator import Simulator
 from pump_control import control
+
+import kisanbus
+from kisanbus.simulator import Simulator
 
 pytestmark = pytest.mark.anyio
 

@@ -9,9 +9,10 @@ before you listen on anything but loopback.
 import os
 from contextlib import asynccontextmanager
 
-import kisanbus
 import msgspec
 from fastapi import FastAPI, HTTPException
+
+import kisanbus
 
 
 def create_app(site: kisanbus.Site | None = None) -> FastAPI:

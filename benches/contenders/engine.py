@@ -6,7 +6,6 @@ from itertools import cycle
 from typing import Any
 
 import kisanbus
-
 from contenders.job import Job, device_name
 from contenders.tally import DROPPED, FAILED, GOOD, STARTED, WRONG
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import anyio
+
 import kisanbus
 from kisanbus.simulator import Simulator
 

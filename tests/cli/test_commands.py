@@ -4,9 +4,10 @@ import subprocess
 import sys
 
 import pytest
+from support.plant import LINES, site
+
 from kisanbus._cli.main import _COMMANDS
 from kisanbus.simulator import Simulator
-from support.plant import LINES, site
 
 SITE = """
 [[bus]]

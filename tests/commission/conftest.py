@@ -2,6 +2,7 @@ from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
+
 from kisanbus import Bus, Site
 from kisanbus._cli.main import run
 from kisanbus._site.dump import dump

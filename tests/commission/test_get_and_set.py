@@ -1,6 +1,7 @@
 import json
 
 import pytest
+
 from kisanbus import Device, Point, Watchdog
 from kisanbus._commission import link
 

@@ -4,8 +4,9 @@ import signal
 import subprocess
 import sys
 
-import kisanbus
 import pytest
+
+import kisanbus
 from kisanbus import Device, Point
 
 PATIENT = ("--timeout", "400ms")

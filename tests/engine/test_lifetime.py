@@ -4,11 +4,12 @@ import asyncio
 import os
 
 import anyio
-import kisanbus
 import pytest
+from support.plant import LINES, device, resources, running, site, until
+
+import kisanbus
 from kisanbus import Site
 from kisanbus.simulator import Simulator
-from support.plant import LINES, device, resources, running, site, until
 
 pytestmark = pytest.mark.anyio
 

@@ -4,11 +4,12 @@ import math
 from datetime import UTC, datetime
 
 import anyio
-import kisanbus
 import pytest
+from support.plant import LINES, device, holding, running, site, until
+
+import kisanbus
 from kisanbus import Device, Point
 from kisanbus.simulator import Simulator
-from support.plant import LINES, device, holding, running, site, until
 
 pytestmark = pytest.mark.anyio
 LINE = {**LINES["mbap"], "timeout": "5s"}

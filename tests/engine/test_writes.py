@@ -1,9 +1,10 @@
 import anyio
-import kisanbus
 import pytest
+from support.plant import LINES, holding, running, site, until
+
+import kisanbus
 from kisanbus import Device, Point
 from kisanbus.simulator import Simulator
-from support.plant import LINES, holding, running, site, until
 
 pytestmark = pytest.mark.anyio
 

@@ -5,10 +5,11 @@ import time
 from itertools import pairwise
 
 import anyio
-import kisanbus
 import pytest
-from kisanbus import Block, Device, Point
 from support.plant import LINES, PROTOCOLS, device, holding, on, running, site, until
+
+import kisanbus
+from kisanbus import Block, Device, Point
 
 pytestmark = pytest.mark.anyio
 

@@ -12,11 +12,12 @@ from itertools import pairwise
 from pathlib import Path
 
 import anyio
-import kisanbus
 import pytest
+from support.plant import LINES, PROTOCOLS, device, on, running, site, until
+
+import kisanbus
 from kisanbus._site.dump import dump
 from kisanbus.simulator import Simulator
-from support.plant import LINES, PROTOCOLS, device, on, running, site, until
 
 pytestmark = pytest.mark.anyio
 

@@ -10,15 +10,16 @@ import sys
 import threading
 import time
 
-import kisanbus
 import pytest
 import serial
+from serial.serialposix import TIOCGRS485, TIOCSRS485
+from support.plant import LINES, PROTOCOLS, Plant, device, on, resources, running, site, until
+
+import kisanbus
 from kisanbus import Site
 from kisanbus._bus.explain import port_failure
 from kisanbus._site.ports import port_of
 from kisanbus.simulator import Simulator
-from serial.serialposix import TIOCGRS485, TIOCSRS485
-from support.plant import LINES, PROTOCOLS, Plant, device, on, resources, running, site, until
 
 pytestmark = pytest.mark.anyio
 

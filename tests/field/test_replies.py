@@ -1,10 +1,11 @@
 """Replies that are late, spoilt, wrapped in junk, in pieces, or echoed."""
 
-import kisanbus
 import pytest
+from support.plant import LINES, PROTOCOLS, device, holding, on, running, site, until
+
+import kisanbus
 from kisanbus import Device
 from kisanbus.simulator import Simulator
-from support.plant import LINES, PROTOCOLS, device, holding, on, running, site, until
 
 pytestmark = pytest.mark.anyio
 

@@ -1,10 +1,11 @@
 """Broadcast sync sampling."""
 
 import anyio
-import kisanbus
 import pytest
-from kisanbus import Device, Site, Sync
 from support.plant import LINES, on, running, site, until
+
+import kisanbus
+from kisanbus import Device, Site, Sync
 
 pytestmark = pytest.mark.anyio
 

@@ -5,8 +5,9 @@ import time
 import anyio
 import pytest
 from msgspec.structs import replace
-from kisanbus import Device, Watchdog
 from support.plant import LINES, device, holding, on, running, site, until
+
+from kisanbus import Device, Watchdog
 
 pytestmark = pytest.mark.anyio
 

@@ -1,7 +1,8 @@
 """`kisanbus import`. The expected values follow from the bytes and the other program's manual."""
 
-import kisanbus
 import pytest
+
+import kisanbus
 from kisanbus import Block, Point, Rs485
 from kisanbus._cli.main import run
 from kisanbus._devices.points import channel_at

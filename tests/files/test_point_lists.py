@@ -1,9 +1,10 @@
 """Point lists as spreadsheets save them."""
 
-import kisanbus
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+
+import kisanbus
 from kisanbus import Bus, Device, Point, Site, SiteError
 from kisanbus._site.points_csv import read_points
 

@@ -3,10 +3,11 @@
 import codecs
 import os
 
-import kisanbus
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+
+import kisanbus
 from kisanbus import Block, Bus, Device, Point, Rs485, Site, SiteError, Sync, Watchdog
 from kisanbus._site.dump import dump
 from kisanbus._site.text import MAX_FILE_BYTES, read_text

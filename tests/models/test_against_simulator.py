@@ -4,11 +4,12 @@ from contextlib import asynccontextmanager
 
 import anyio
 import pytest
+from msgspec.structs import replace
+from support.dialogue import driver_of
+
 from kisanbus import Bus, Device, Engine, Site, Sync, UsageError, Watchdog
 from kisanbus._commission.values import harmless_names
 from kisanbus.simulator import Simulator
-from msgspec.structs import replace
-from support.dialogue import driver_of
 
 pytestmark = pytest.mark.anyio
 

@@ -1,8 +1,9 @@
 """The examples of the K50's manual. Where it prints no checksum, the dialect is HSTD."""
 
 import pytest
-from kisanbus import DeviceError, UsageError, _core
 from support.dialogue import Dialogue, driver_of
+
+from kisanbus import DeviceError, UsageError, _core
 
 
 def summed(text):

@@ -1,8 +1,9 @@
 """The frames of the KL-W8000's manual. Those not made by `rtu` are printed in it."""
 
 import pytest
-from kisanbus import BadReply, UsageError, _core
 from support.dialogue import Dialogue, driver_of, rtu, true_ones
+
+from kisanbus import BadReply, UsageError, _core
 
 READ_ALL = "01 04 07 D0 00 36 70 91"
 READ_48_INPUTS = "01 02 00 00 00 30 78 1E"

@@ -1,8 +1,9 @@
 """The frames and tables of the KM60xx Modbus manual. Those not made by `rtu` are printed in it."""
 
 import pytest
-from kisanbus import BadReply, DeviceError, NoReply, Point, UsageError, Watchdog, _core
 from support.dialogue import Dialogue, driver_of, rtu, true_ones
+
+from kisanbus import BadReply, DeviceError, NoReply, Point, UsageError, Watchdog, _core
 
 UNLOCK, LOCK = rtu("01 06 0004 4321"), rtu("01 06 0004 0000")
 KM6015_READ = "01 04 01 50 00 08 F0 21"

@@ -9,11 +9,12 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.dialogue import Dialogue, driver_of, rtu
+
 from kisanbus import SiteError, UsageError
 from kisanbus._models import files
 from kisanbus._models.checks import check_model
 from kisanbus._models.model import Model
-from support.dialogue import Dialogue, driver_of, rtu
 
 ROOT = Path(__file__).parents[2]
 HEAD = 'format = 1\nname = "Mine"\n'

@@ -1,8 +1,9 @@
 """The examples of the two NuDAM manuals, by section. D is the digital one, and A the analog one."""
 
 import pytest
-from kisanbus import BadReply, DeviceError, OutcomeUnknown, UsageError, Watchdog, _core
 from support.dialogue import Dialogue, driver_of, run, true_ones
+
+from kisanbus import BadReply, DeviceError, OutcomeUnknown, UsageError, Watchdog, _core
 
 CHANNELS = {"6011": 8, "6412": 8, "6413": 4, "6419": 4, "6014": 14, "6015": 8, "6054": 14}
 

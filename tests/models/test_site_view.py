@@ -1,10 +1,11 @@
 """How a site picks, renames and rescales a model's points, and what it is told when it errs."""
 
 import pytest
+from support.dialogue import Dialogue, driver_of, rtu
+
 from kisanbus import Point, SiteError, UsageError, Watchdog
 from kisanbus._models.checks import check_model
 from kisanbus._models.files import bundled_models
-from support.dialogue import Dialogue, driver_of, rtu
 
 NAMES = [model.name for model in bundled_models()]
 

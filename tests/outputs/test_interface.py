@@ -4,9 +4,10 @@ import threading
 
 import anyio
 import pytest
+from support.scripted import Scripted, counting, deliver, pass_on, running, sample, wait_until
+
 from kisanbus import OutputError, UsageError
 from kisanbus.outputs import Output, Outputs, _fanout
-from support.scripted import Scripted, counting, deliver, pass_on, running, sample, wait_until
 
 
 class Kept(Output):

@@ -3,12 +3,13 @@ from http.client import HTTPConnection
 
 import anyio
 import pytest
-from kisanbus import Engine, OutputError
-from kisanbus.outputs import Output, Outputs
 from prometheus_client.parser import text_string_to_metric_families
 from support.brokers import free_ports
 from support.collector import simulated
 from support.scripted import ODD, deliver, running
+
+from kisanbus import Engine, OutputError
+from kisanbus.outputs import Output, Outputs
 
 
 def scrape(port):

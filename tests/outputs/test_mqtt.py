@@ -6,10 +6,11 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
-from kisanbus import OutputError, UsageError
-from kisanbus.outputs import _broker
 from support.brokers import certificate, mosquitto, numbers, program, subscription
 from support.scripted import ODD, VARIED, counting, deliver, running, sample, wait_until
+
+from kisanbus import OutputError, UsageError
+from kisanbus.outputs import _broker
 
 PASSWORD = "hunter2 §"
 

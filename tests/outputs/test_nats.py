@@ -5,9 +5,6 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
-from kisanbus import OutputError
-from kisanbus.outputs import _broker
-from kisanbus.outputs._spool import Spool
 from support.brokers import (
     ask_jetstream,
     certificate,
@@ -17,6 +14,10 @@ from support.brokers import (
     stream_messages,
 )
 from support.scripted import ODD, VARIED, counting, deliver, running, sample, wait_until
+
+from kisanbus import OutputError
+from kisanbus.outputs import _broker
+from kisanbus.outputs._spool import Spool
 
 
 @pytest.fixture

@@ -3,8 +3,9 @@ from pathlib import Path
 
 import duckdb
 import pytest
-from kisanbus import OutputError
 from support.scripted import ODD, VARIED, counting, deliver, running, sample, wait_until
+
+from kisanbus import OutputError
 
 
 def query(columns, rest=""):

@@ -3,10 +3,11 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from support.scripted import VARIED, counting, deliver, sample
+
 from kisanbus._cli.main import run
 from kisanbus.outputs._recording import Recording
 from kisanbus.outputs._traces import gather
-from support.scripted import VARIED, counting, deliver, sample
 
 
 def lines(samples, *patterns):

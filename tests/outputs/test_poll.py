@@ -12,10 +12,11 @@ from pathlib import Path
 
 import duckdb
 import pytest
-from kisanbus.outputs import read_recording
 from support.brokers import mosquitto, subscription
 from support.collector import collector, devices, poll, simulated, whole_lines
 from support.scripted import wait_until
+
+from kisanbus.outputs import read_recording
 
 LINE = (
     r'\{"time":"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z","bus":"line\d","device":"meter\d",'

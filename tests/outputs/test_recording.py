@@ -7,10 +7,11 @@ from pathlib import Path
 
 import duckdb
 import pytest
+from support.scripted import ODD, START, VARIED, counting, deliver, running, sample, wait_until
+
 from kisanbus import OutputError, UsageError
 from kisanbus._cli.main import run
 from kisanbus.outputs import read_recording
-from support.scripted import ODD, START, VARIED, counting, deliver, running, sample, wait_until
 
 
 def sql(query, *arguments, path="plant.db"):

@@ -3,6 +3,7 @@ import random
 
 from hypothesis import given
 from hypothesis import strategies as st
+
 from kisanbus import Bus, Device, Site, Sync
 from kisanbus._site.shard import shard
 

@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.scripted import ODD, VARIED, counting, deliver, sample
+
 from kisanbus import OutputError
 from kisanbus.outputs._formats import csv_rows
-from support.scripted import ODD, VARIED, counting, deliver, sample
 
 
 def written(kind, *samples, options=""):

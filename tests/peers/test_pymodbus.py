@@ -3,10 +3,11 @@
 import socket
 
 import anyio
-import kisanbus
 import pytest
-from kisanbus import Bus, Device, Point, Site
 from support.plant import holding, until
+
+import kisanbus
+from kisanbus import Bus, Device, Point, Site
 
 pytestmark = pytest.mark.anyio
 

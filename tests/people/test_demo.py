@@ -12,8 +12,9 @@ import sys
 import termios
 import time
 
-import kisanbus
 import pytest
+
+import kisanbus
 from kisanbus._cli import demo
 from kisanbus._cli.main import run
 

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import anyio
 import httpx
-import kisanbus
 import pytest
+
+import kisanbus
 from kisanbus._site.dump import dump
 from kisanbus.simulator import Simulator
 

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+
 from kisanbus import Bus, BusStats, Device, PointInfo, Sample, Site, Stats
 from kisanbus._cli.live.keys import meanings
 from kisanbus._cli.live.marks import Marks, number

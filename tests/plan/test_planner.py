@@ -3,10 +3,11 @@
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.plant import holding
+
 from kisanbus import Block, Bus, Device, Point, Site
 from kisanbus._plan.reads import plan_reads
 from kisanbus._site.check import check
-from support.plant import holding
 
 
 def planned(points, bus=None, **device):

@@ -1,8 +1,9 @@
 """A site built in code is held to the same rules as a file."""
 
 import pytest
-from kisanbus import Block, Bus, Device, Engine, Point, Site, SiteError, Sync, Watchdog
 from support.plant import holding
+
+from kisanbus import Block, Bus, Device, Engine, Point, Site, SiteError, Sync, Watchdog
 
 
 def site(points=None, device=None, bus=None, more=(), syncs=()):

@@ -4,9 +4,10 @@ import os
 import time
 
 import pytest
+from support.raw_master import RawMaster, playing, rtu, until
+
 from kisanbus import Bus, Device, Point, Site, UsageError
 from kisanbus.simulator import Simulator
-from support.raw_master import RawMaster, playing, rtu, until
 
 TCP, UDP = "tcp://plc.invalid", "udp://plc.invalid"
 POINTS = [Point(name="x", table="holding", address=0, count=2)]

@@ -1,8 +1,9 @@
 """A model file of the user's own is played from what it describes."""
 
 import pytest
-from kisanbus import Point
 from support.raw_master import playing, rtu
+
+from kisanbus import Point
 
 MODEL = """
 format = 1

@@ -7,10 +7,11 @@ import subprocess
 from urllib.parse import urlsplit
 
 import pytest
-from kisanbus import Bus, Device, Point, Site
-from kisanbus.simulator import Simulator
 from pymodbus import FramerType
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient, ModbusUdpClient
+
+from kisanbus import Bus, Device, Point, Site
+from kisanbus.simulator import Simulator
 
 POINTS = [
     Point(name="flow", table="holding", address=0, type="f32", order="CDAB"),

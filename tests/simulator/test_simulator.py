@@ -8,9 +8,10 @@ import threading
 import time
 
 import pytest
+from support.raw_master import RawMaster, playing, rtu, until
+
 from kisanbus import Bus, Device, Point, Site, SiteError, UsageError
 from kisanbus.simulator import Simulator
-from support.raw_master import RawMaster, playing, rtu, until
 
 X = [Point(name="x", table="holding", address=0)]
 READ, REPLY = rtu("01 03 0000 0001"), rtu("01 03 02 0065")

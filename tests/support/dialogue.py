@@ -1,9 +1,10 @@
 """Runs a model's driver against literal frames, with no port and no simulator."""
 
 import anyio
+from pymodbus.framer import FramerRTU
+
 from kisanbus import Bus, Device, DeviceError, NoReply, Site
 from kisanbus._site.check import check
-from pymodbus.framer import FramerRTU
 
 
 def driver_of(model, protocol, unit=1, **device):

@@ -5,8 +5,9 @@ import threading
 from contextlib import asynccontextmanager
 
 import anyio
-import kisanbus
 import pytest
+
+import kisanbus
 from kisanbus import Bus, Device, Point, Site
 from kisanbus.simulator import Simulator
 

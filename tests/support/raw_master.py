@@ -8,9 +8,10 @@ import time
 from urllib.parse import urlsplit
 
 import serial
+from pymodbus.framer import FramerRTU
+
 from kisanbus import Bus, Device, Site
 from kisanbus.simulator import Simulator
-from pymodbus.framer import FramerRTU
 
 PATIENCE = 10
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
 import anyio
+
 from kisanbus import Bus, Device, Engine, Point, Sample, Site
 from kisanbus.outputs import Outputs
 
