@@ -9,7 +9,10 @@ use std::sync::Arc;
 use kisanbus_protocol::line::*;
 use kisanbus_protocol::{MILLISECOND, NEVER, Request, SECOND, Timing};
 
-libfuzzer_sys::fuzz_target!(|input: ([u8; 3], Vec<(u8, u8, &[u8])>)| {
+/// What to do, a number for it, and bytes for it.
+type Action<'a> = (u8, u8, &'a [u8]);
+
+libfuzzer_sys::fuzz_target!(|input: ([u8; 3], Vec<Action<'_>>)| {
     let ([kind, medium, flags], steps) = input;
     let (framing, flag) =
         (requests::FRAMINGS[usize::from(kind) % 5], |bit: u8| flags >> bit & 1 == 1);

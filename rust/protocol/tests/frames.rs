@@ -40,8 +40,10 @@ fn hear<'a>(
     (answers, receiver.junk())
 }
 
-/// A request, its frame, a reply and the reply's payload, in each framing.
-fn examples() -> Vec<(Framing, Request, Vec<u8>, Vec<u8>, Vec<u8>)> {
+/// A request, its frame, a reply and the reply's payload.
+type Example = (Framing, Request, Vec<u8>, Vec<u8>, Vec<u8>);
+
+fn examples() -> Vec<Example> {
     let modbus = |unit, pdu| Request::modbus(unit, &hex(pdu)).unwrap();
     vec![
         (
