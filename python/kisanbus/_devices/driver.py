@@ -121,8 +121,11 @@ class Driver:
         return self.channels[name]
 
     async def read(self, ask: Ask, names: Sequence[str]) -> dict[str, Value]:
-        """Read by name. A point that has a fault raises BadReply."""
-        values, faults = await self.read_channels(ask, [self.channel(name) for name in names])
+        return await self.values_of(ask, [self.channel(name) for name in names])
+
+    async def values_of(self, ask: Ask, channels: Sequence[Channel]) -> dict[str, Value]:
+        """Read any channels. One that has a fault raises BadReply."""
+        values, faults = await self.read_channels(ask, channels)
         for name, fault in faults.items():
             raise BadReply(f"device {quote(self.device.name)}: {quote(name)}: {fault}", fault)
         return values

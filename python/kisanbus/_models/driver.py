@@ -209,15 +209,6 @@ class ModelDriver(Driver, ABC):
         is_baud = source is not None and source.spec.role == "baud"
         return int(value) if is_baud and isinstance(value, str) and value.isdecimal() else value
 
-    async def values_of(self, ask: Ask, channels: Sequence[Channel]) -> dict[str, Value]:
-        """Read any channels. One that has a fault raises BadReply."""
-        if not channels:
-            return {}
-        values, faults = await self.read_channels(ask, channels)
-        for name, fault in faults.items():
-            raise BadReply(f"device {quote(self.device.name)}: {quote(name)}: {fault}", fault)
-        return values
-
     async def read_channels(
         self, ask: Ask, channels: Sequence[Channel]
     ) -> tuple[dict[str, Value], dict[str, str]]:

@@ -74,17 +74,23 @@ def plan_reads(channels: Sequence[Channel], limits: Limits, costs: Costs) -> Pla
     groups = together_spans(wanted)
     given: dict[_core.Request, int] = {}
     tables: defaultdict[str, dict[Span, int]] = defaultdict(dict)
+    # By the channel's identity, since hashing one takes longer than planning it.
+    pieces: dict[int, list[Span]] = {}
     for channel in wanted:
         if channel.request is not None:
             given.setdefault(channel.request, len(given))
-        elif channel.together is not None:
+            continue
+        spans = tables[channel.table]
+        if channel.together is not None:
             first, end = groups[channel.together]
-            tables[channel.table][first, end] = end - first
+            own, value = [(first, end)], end - first
         else:
-            spans, width = tables[channel.table], channel.width
-            value = width // (channel.count or 1)
-            for span in _spans_of(channel, width, limits):
-                spans[span] = max(value, spans.get(span, 0))
+            value = channel.width // (channel.count or 1)
+            own = _spans_of(channel, value, limits)
+        pieces[id(channel)] = own
+        for span in own:
+            if spans.get(span, 0) < value:
+                spans[span] = value
 
     reads = [Read(request=request, spans={}) for request in given]
     # Each span's request, and the address that the start of that request's payload stands for.
@@ -92,42 +98,35 @@ def plan_reads(channels: Sequence[Channel], limits: Limits, costs: Costs) -> Pla
     for table, spans in tables.items():
         home = homes.setdefault(table, {})
         for read, origins in _plan_table(table, spans, limits, costs):
-            home.update((span, (len(reads), origin)) for span, origin in origins)
+            for span, origin in origins:
+                home[span] = len(reads), origin
             reads.append(read)
 
     def parts(channel: Channel) -> "list[_Part]":
         bits, count = (1 if channel.format.type == "coil" else 16), channel.count or 1
         if channel.request is not None:
             return [(given[channel.request], channel.address * bits, count)]
-        home = homes[channel.table]
-        if channel.together is not None:
-            index, origin = home[groups[channel.together]]
+        home, own = homes[channel.table], pieces[id(channel)]
+        if len(own) == 1:
+            index, origin = home[own[0]]
             return [(index, (channel.address - origin) * bits, count)]
-        pieces = _spans_of(channel, channel.width, limits)
         found: list[_Part] = []
-        for first, end in pieces:
+        for first, end in own:
             index, origin = home[first, end]
             bit = (first - origin) * bits
             if found and found[-1][:2] == (index, bit - found[-1][2] * (end - first) * bits):
                 found[-1] = index, found[-1][1], found[-1][2] + 1
             else:
-                found.append((index, bit, count // len(pieces)))
+                found.append((index, bit, 1))
         return found
 
-    fields: list[_Field] = [
-        (c.name, c.format.codec, c.count, (), c.fault, ())
-        if c.fault is not None
-        else (
-            c.name,
-            c.format.codec,
-            c.count,
-            parts(c),
-            None,
-            [(guard.format.codec, parts(guard)[0]) for guard in c.guards],
-        )
-        for c in channels
-    ]
-    return Plan(unit=costs.unit, reads=reads, fields=fields)
+    def field(channel: Channel) -> "_Field":
+        if channel.fault is not None:
+            return channel.name, channel.format.codec, channel.count, (), channel.fault, ()
+        guards = [(guard.format.codec, parts(guard)[0]) for guard in channel.guards]
+        return channel.name, channel.format.codec, channel.count, parts(channel), None, guards
+
+    return Plan(unit=costs.unit, reads=reads, fields=list(map(field, channels)))
 
 
 def together_spans(channels: Iterable[Channel]) -> dict[str, Span]:
@@ -147,13 +146,12 @@ def together_spans(channels: Iterable[Channel]) -> dict[str, Span]:
     return spans
 
 
-def _spans_of(channel: Channel, width: int, limits: Limits) -> list[Span]:
+def _spans_of(channel: Channel, value: int, limits: Limits) -> list[Span]:
     """A list is read in one request if it fits in one, and otherwise value by value."""
-    first = channel.address
-    if channel.count is None or width <= size_limit(channel.table, limits):
-        return [(first, first + width)]
-    step = width // channel.count
-    return [(at, at + step) for at in range(first, first + width, step)]
+    first, end = channel.address, channel.address + value * (channel.count or 1)
+    if channel.count is None or end - first <= size_limit(channel.table, limits):
+        return [(first, end)]
+    return [(at, at + value) for at in range(first, end, value)]
 
 
 def _plan_table(
@@ -163,8 +161,13 @@ def _plan_table(
     barriers = sorted(address for name, address in limits.barriers if name == table)
     # Spans of one kind may share a request: ordinary ones, missing ones, or one that is forbidden.
     kinds: defaultdict[object, list[Span]] = defaultdict(list)
-    for span in sorted(spans, key=lambda span: (span[0], -span[1])):
-        kinds[span if is_forbidden(*span) else (table, *span) in limits.missing].append(span)
+    ordered = sorted(spans, key=lambda span: (span[0] << 17) - span[1])
+    if limits.forbidden or limits.missing:
+        for span in ordered:
+            kinds[span if is_forbidden(*span) else (table, *span) in limits.missing].append(span)
+    else:
+        kinds[False] = ordered
+    any_gap_goes = limits.bridge_gaps and not limits.forbidden
 
     for kind, members in kinds.items():
         outer: list[Span] = []
@@ -175,7 +178,11 @@ def _plan_table(
                 inner[-1].append(span)
                 continue
             before, after = outer[-1] if outer else span
-            cut = after < span[0] and (not limits.bridge_gaps or is_forbidden(after, span[0]))
+            cut = (
+                not any_gap_goes
+                and after < span[0]
+                and (not limits.bridge_gaps or is_forbidden(after, span[0]))
+            )
             if barriers and kind is False:
                 cut = cut or bisect_right(barriers, before) != bisect_right(barriers, span[0])
             cuts.append(cut)

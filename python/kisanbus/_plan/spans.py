@@ -27,10 +27,10 @@ def best_runs(
         if cuts[index]:
             for queue in queues:
                 queue.clear()
-        before, begin = total, index
+        before, begin, earliest = total, index, end - most
         total = before + fixed + each * -((start - end) // step)
         for residue, queue in enumerate(queues):
-            while queue and end - queue[0][1] > most:
+            while queue and queue[0][1] < earliest:
                 queue.popleft()
             if queue:
                 cost = queue[0][0] + fixed + each * -((residue - end) // step)
