@@ -104,3 +104,8 @@ def test_a_timeout_that_is_not_given_gives_way_to_a_watchdog():
         Site(buses=[Bus(name="b", port="/dev/ttyUSB0", protocol="nudam", devices=[module])])
     )
     assert engine.device("other").points["do0"].writable
+
+
+@pytest.mark.parametrize("name", ["1호\u3000탱크", "pump\u00a0A", "👨\u200d🔧"])
+def test_a_name_may_have_the_spaces_and_joiners_of_its_script(name):
+    assert Engine(site(device={"name": name})).device(name).name == name

@@ -18,6 +18,8 @@ from kisanbus._site.ports import Port, port_of
 from kisanbus._site.schema import Bus, Device, Duration, Rs485, Site, Sync
 
 _LONGEST_NAME = 200
+# Python does not call these printable, but East Asian and Persian text, and emoji, have them.
+_SPACES_AND_JOINERS = dict.fromkeys([0xA0, 0x200C, 0x200D, 0x202F, 0x3000, *range(0x2000, 0x200B)])
 _WATCHDOG_TIMEOUTS = (0.4, 0.3, 0.2, 0.15, 0.1, 0.05)
 _DIALECTS = ("hstd", "hsum", "htl")
 
@@ -233,13 +235,17 @@ def _check_readable(driver: Driver) -> None:
 def _check_names(kind: str, names: Iterable[str]) -> None:
     seen = set()
     for name in names:
-        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+        if not (isinstance(name, str) and name.strip() and _is_printable(name)):
             raise ValueError(f"{kind} {quote(name)}: a name is printable text, and not empty")
         if len(name) > _LONGEST_NAME:
             raise ValueError(f"{kind} {quote(name)}: a name has at most {_LONGEST_NAME} characters")
         if name in seen:
             raise ValueError(f"{kind} {quote(name)}: duplicate name; each {kind} needs its own")
         seen.add(name)
+
+
+def _is_printable(name: str) -> bool:
+    return name.isprintable() or name.translate(_SPACES_AND_JOINERS).isprintable()
 
 
 def _check_times(table: Struct, *keys: str) -> None:
