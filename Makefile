@@ -14,7 +14,7 @@ demo: $(VENV)/.built
 
 test: $(VENV)/.built $(VENV)/.tools
 	cargo test --locked -p kisanbus-protocol -p kisanbus-wire
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 4
 
 lint: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/ruff check
