@@ -253,3 +253,13 @@ async def test_a_device_that_answers_nothing_but_its_poll_recovers_without_fence
         with anyio.fail_after(10):
             await plant.good()
         assert len({request.data for request in plant.sim.device("d1").requests}) == 1
+
+
+async def test_one_odd_reply_at_first_contact_does_not_leave_a_device_dark():
+    def prepare(sim):
+        sim.device("d1").misbehave("too_short", times=1, only=lambda r: r.data.endswith(b"X"))
+
+    line = LINES["nudam"]
+    async with running(site(line, device(line, model="KM6412")), prepare) as plant:
+        await plant.fault("unknown_channels")
+        await plant.good()

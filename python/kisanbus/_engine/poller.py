@@ -30,6 +30,7 @@ log = logging.getLogger("kisanbus")
 _RELEARN_AFTER = 60 * 10**9
 _RECHECK_MISSING_AFTER = 600 * 10**9
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.25, 5.0
+_LONGEST_DOUBT = 60.0
 _CHECK_EVERY = 1.0
 
 Report = Callable[[EventKind, str, str | None, str], None]
@@ -72,7 +73,7 @@ class Poller:
         self._fault: str | None = None
         self._refusals: list[tuple[Read, bool]] = []
         self._learn_from = 0
-        self._tending = False
+        self._tending = self._doubting = False
 
     @cached_property
     def _ask(self) -> Ask:
@@ -179,6 +180,10 @@ class Poller:
         self._trusted, self._unverified = False, True
         self._tend()
 
+    def _verify_again(self) -> None:
+        self.line.core.hold(self.line.index, self._unit)
+        self._distrust()
+
     def _tend(self, at_least_resume: bool = False) -> None:
         if self._tending or not self.line.wire.running:
             return
@@ -224,9 +229,27 @@ class Poller:
                 raise
             else:
                 self._trusted, self._fault = not self._unverified, None
+                if self._is_puzzling() and not self._doubting and self.line.wire.running:
+                    self._doubting = True
+                    self.tasks.start_soon(self._look_again)
             finally:
                 self._resume()
                 self.met.set()
+
+    def _is_puzzling(self) -> bool:
+        """Whether first contact left a point unreadable that the device has not switched off."""
+        channels = self.driver.channels.values()
+        return any(c.polled and c.fault not in (None, "disabled") for c in channels)
+
+    async def _look_again(self) -> None:
+        """One odd reply at first contact must not leave a device dark for good."""
+        backoff = _FIRST_BACKOFF
+        while self._is_puzzling():
+            await anyio.sleep(backoff)
+            backoff = min(2 * backoff, _LONGEST_DOUBT)
+            if self._trusted and self._is_puzzling():
+                self._verify_again()
+        self._doubting = False
 
     async def _learn(self, read: Read, silent: bool) -> None:
         driver, before = self.driver, self.driver.limits
@@ -291,5 +314,4 @@ class Poller:
                 for kind, message in events:
                     self._tell(kind, message)
                     if kind == "reset":
-                        self.line.core.hold(self.line.index, self._unit)
-                        self._distrust()
+                        self._verify_again()
