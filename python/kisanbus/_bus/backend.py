@@ -1,6 +1,7 @@
 """The few things for which anyio is too slow, or would leave a worker thread behind."""
 
 import asyncio
+import concurrent.futures
 import threading
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -67,15 +68,14 @@ class Backend:
 
         Once the call has begun, cancellation waits for it, unless `abandon` is set.
         """
-        outcome: list[Callable[[], T]] = []
+        outcome = concurrent.futures.Future[T]()
         ended = anyio.Event()
 
         def run() -> None:
             try:
-                result = call()
-                outcome.append(lambda: result)
+                outcome.set_result(call())
             except BaseException as error:
-                outcome.append(_raiser(error))
+                outcome.set_exception(error)
             self.call_soon(ended.set)
 
         async with self._threads:
@@ -84,14 +84,7 @@ class Backend:
             with anyio.CancelScope(shield=not abandon):
                 await ended.wait()
             thread.join()
-        return outcome.pop()()
-
-
-def _raiser(error: BaseException) -> Callable[[], Any]:
-    def throw() -> None:
-        raise error
-
-    return throw
+        return outcome.result()
 
 
 async def shielded(work: Awaitable[object]) -> None:

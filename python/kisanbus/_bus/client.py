@@ -15,6 +15,7 @@ from kisanbus._devices.driver import MODBUS_EXCEPTIONS, PCLINK_ERRORS, Driver
 from kisanbus._devices.writes import coils_pdu, dws_text, registers_pdu
 from kisanbus._errors import BadReply, PortError, UsageError, quote, suggest
 from kisanbus._site.check import check_bus, check_dialect, check_unit
+from kisanbus._site.ports import has_checksum
 from kisanbus._site.schema import Bus
 
 _TWO_WORDS = struct.Struct(">BHH").pack
@@ -83,7 +84,7 @@ class Unit:
         self._place = f"{line.bus.port}: unit {number}"
         self._number, self._family = number, line.port.family
         self._broadcast = number == 0 and line.port.protocol in ("modbus-rtu", "modbus-ascii")
-        self._checksum = (dialect or "").lower() != "hstd"
+        self._checksum = has_checksum(dialect)
         self._ask = partial(line.ask, self._place, exceptions)
         try:
             check_dialect(dialect)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from kisanbus._cli.options import add_port_options, integer, port_settings
 from kisanbus._errors import UsageError, quote, suggest
+from kisanbus._site.ports import DIALECTS
 
 if TYPE_CHECKING:
     from kisanbus._commission.target import Target
@@ -73,7 +74,7 @@ def add_target(parser: argparse.ArgumentParser, word: str, about: str) -> None:
     add("--model", help="a bundled model or a .toml file; default: ask the device")
     add("--checksum", action="store_const", const=True, help="NuDAM checksums")
     add("--leading-codes", metavar="CODES", help="NuDAM's six, if changed")
-    add("--dialect", type=str.lower, choices=("hstd", "hsum", "htl"), help="default: htl")
+    add("--dialect", type=str.lower, choices=DIALECTS, help="default: htl")
     add("--option", action="append", metavar="NAME=VALUE", help="as in current=ai0,ai1")
     add_port_options(parser)
 

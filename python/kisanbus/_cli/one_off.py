@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
 from kisanbus._cli.options import add_port_options, integer, port_settings
+from kisanbus._site.ports import DIALECTS
 
 if TYPE_CHECKING:
     from kisanbus._devices.channel import Ask
@@ -17,7 +18,7 @@ def add_place(parser: argparse.ArgumentParser, tables: tuple[str, ...]) -> None:
     parser.add_argument("table", metavar="TABLE", choices=tables, help=", ".join(tables))
     parser.add_argument("address", metavar="ADDRESS", type=integer, help="as on the wire, from 0")
     parser.add_argument("-u", "--unit", type=integer, default=1, help="default: 1")
-    parser.add_argument("--dialect", choices=("hstd", "hsum", "htl"), help="for PC-Link")
+    parser.add_argument("--dialect", choices=DIALECTS, help="for PC-Link")
     group = parser.add_argument_group("values")
     group.add_argument("--type", help="u16 (the default), i16, u32, i32, f32, string, ...")
     group.add_argument("--order", help="ABCD (the default), CDAB, BADC or DCBA")

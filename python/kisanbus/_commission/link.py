@@ -21,13 +21,12 @@ from kisanbus._models.driver import ModelDriver
 from kisanbus._models.model import ModelPoint
 from kisanbus._models.schema import LINK_ROLES
 from kisanbus._results import Value
-from kisanbus._site.ports import PROTOCOLS, port_of
+from kisanbus._site.ports import DIALECTS, PROTOCOLS, port_of
 
 # How long a device may take to answer at a new setting, and to come back from a restart.
 SETTLING = 1.0
 RESTARTING = 10.0
 
-_DIALECTS = ("hstd", "hsum", "htl")
 _PARITIES = {"none": "N", "even": "E", "odd": "O"}
 
 
@@ -179,9 +178,9 @@ class LinkChange:
             codes = None if value == LEADING_CODES else value
             return Target(bus, replace(device, leading_codes=codes))
         if role == "protocol":
-            if value not in (*_DIALECTS, *PROTOCOLS):
+            if value not in (*DIALECTS, *PROTOCOLS):
                 raise UsageError(f"{self._place}: kisanbus does not speak {quote(value)}")
-            dialect = value if value in _DIALECTS else None
+            dialect = value if value in DIALECTS else None
             bus = replace(bus, protocol="pclink" if dialect else value)
             device = replace(device, dialect=dialect)
         elif role == "baud" and str(value).isdecimal():

@@ -95,7 +95,8 @@ class Poller:
         core, index = self.line.core, self.line.index
         for key, (period, plan), first in zip(self.keys, self.plans.items(), firsts, strict=False):
             self._orders[period] = core.order(index, self._scan(plan, key), period, first)
-        self._tend()
+        if self._unverified:
+            self._tend()
 
     def latch_scan(self) -> _core.Scan:
         if self._latch is None:
@@ -165,7 +166,7 @@ class Poller:
             order, step, fault = details
             reads = next(self.plans[p].reads for p, known in self._orders.items() if known == order)
             self._refusals += [(read, fault == "timeout") for read in reads[step : step + 1]]
-            self._tend(at_least_resume=True)
+            self._tend()
 
     def _check_call(self, names: Collection[str]) -> None:
         if not self.line.wire.running:
@@ -184,10 +185,8 @@ class Poller:
         self.line.core.hold(self.line.index, self._unit)
         self._distrust()
 
-    def _tend(self, at_least_resume: bool = False) -> None:
-        if self._tending or not self.line.wire.running:
-            return
-        if self._unverified or self._refusals or at_least_resume:
+    def _tend(self) -> None:
+        if not self._tending and self.line.wire.running:
             self._tending = True
             self.tasks.start_soon(self._put_right)
 

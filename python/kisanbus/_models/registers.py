@@ -19,15 +19,14 @@ from kisanbus._models.model import Section
 from kisanbus._models.requests import Addressee
 from kisanbus._models.schema import Signature
 from kisanbus._plan.limits import Limits
+from kisanbus._site.ports import has_checksum
 
 _RELOCK_PATIENCE = 5.0
 
 
 class RegisterDriver(ModelDriver):
     def _addressee(self) -> Addressee:
-        summed = (
-            self.port.family == "pclink" and (self.device.dialect or "").strip().lower() != "hstd"
-        )
+        summed = self.port.family == "pclink" and has_checksum(self.device.dialect)
         return Addressee(self.port.family, self.device.unit, summed)
 
     def _set_habits(self) -> None:

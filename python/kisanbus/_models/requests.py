@@ -7,8 +7,7 @@ from kisanbus import _core
 from kisanbus._devices.points import table_named
 from kisanbus._models.commands import LEADING_CODES
 from kisanbus._models.schema import CommandSpec
-
-_READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
+from kisanbus._plan.costs import READ_FUNCTIONS
 
 
 class Addressee(NamedTuple):
@@ -31,7 +30,7 @@ class Addressee(NamedTuple):
         if not (count >= 1 and 0 <= address <= 0x10000 - count and count <= 2000):
             raise ValueError(f"{count} from address {address} cannot be read in one request")
         if self.family == "modbus":
-            pdu = struct.pack(">BHH", _READ_FUNCTIONS[table], address, count)
+            pdu = struct.pack(">BHH", READ_FUNCTIONS[table], address, count)
             return _core.Request.modbus(self.unit, pdu)
         if table != "holding":
             raise ValueError("PC-Link has only the holding table")

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from kisanbus import _core
 from kisanbus._site.durations import nanoseconds
-from kisanbus._site.ports import Port
+from kisanbus._site.ports import Port, has_checksum
 from kisanbus._site.schema import Bus, Device
 
 READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
@@ -36,7 +36,7 @@ class Costs(Struct, frozen=True, kw_only=True):
         return cls(
             protocol=port.protocol,
             unit=device.unit,
-            checksum=(device.dialect or "").strip().lower() != "hstd",
+            checksum=has_checksum(device.dialect),
             character=character,
             overhead=answer + max(silence, pause),
         )

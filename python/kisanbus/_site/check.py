@@ -14,14 +14,13 @@ from kisanbus._errors import SiteError, quote, suggest
 from kisanbus._plan.reads import size_limit, together_spans
 from kisanbus._plan.timetable import feed_periods
 from kisanbus._site.durations import seconds
-from kisanbus._site.ports import Port, port_of
+from kisanbus._site.ports import DIALECTS, Port, port_of
 from kisanbus._site.schema import Bus, Device, Duration, Rs485, Site, Sync
 
 _LONGEST_NAME = 200
 # Python does not call these printable, but East Asian and Persian text, and emoji, have them.
 _SPACES_AND_JOINERS = dict.fromkeys([0xA0, 0x200C, 0x200D, 0x202F, 0x3000, *range(0x2000, 0x200B)])
 _WATCHDOG_TIMEOUTS = (0.4, 0.3, 0.2, 0.15, 0.1, 0.05)
-_DIALECTS = ("hstd", "hsum", "htl")
 
 
 class CheckedBus(Struct):
@@ -98,8 +97,8 @@ def check_unit(unit: int, bus: Bus, port: Port) -> None:
 
 
 def check_dialect(dialect: str | None) -> None:
-    if dialect is not None and dialect.strip().lower() not in _DIALECTS:
-        raise ValueError(f"no dialect {quote(dialect)}{suggest(dialect, _DIALECTS)}")
+    if dialect is not None and dialect.strip().lower() not in DIALECTS:
+        raise ValueError(f"no dialect {quote(dialect)}{suggest(dialect, DIALECTS)}")
 
 
 def _check_site(site: Site) -> list[CheckedBus]:

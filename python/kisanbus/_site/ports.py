@@ -9,6 +9,7 @@ from kisanbus._errors import quote, suggest
 from kisanbus._site.schema import Bus
 
 PROTOCOLS = ("modbus-rtu", "modbus-ascii", "modbus-tcp", "nudam", "pclink")
+DIALECTS = ("hstd", "hsum", "htl")
 DEFAULT_TIMEOUT = 0.5
 _SCHEMES = ("tcp", "udp", "rfc2217", "socket")
 _FORMAT = re.compile(r"([78])([NEO])([12])")
@@ -76,6 +77,11 @@ def port_of(bus: Bus) -> Port:
         stop_bits=int(shape[3]),
         native=can_be_native and transport != "pyserial",
     )
+
+
+def has_checksum(dialect: str | None) -> bool:
+    """Whether the frames of a PC-Link dialect carry a sum."""
+    return (dialect or "").strip().lower() != "hstd"
 
 
 def _split(port: str) -> tuple[str, str, int]:

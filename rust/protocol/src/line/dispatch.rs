@@ -276,9 +276,8 @@ impl Line {
             return None;
         }
         let mut fences = unit.policy.fences.clone();
-        fences.extend(request.fences(unit.policy.roam).into_iter().map(Arc::new));
-        if unit.policy.fences.len() >= 2 {
-            fences.truncate(unit.policy.fences.len());
+        if fences.len() < 2 {
+            fences.extend(request.fences(unit.policy.roam).into_iter().map(Arc::new));
         }
         let mut fences = self.debts.useful(request, fences);
         if probing && !blocked && !request.is_write() && !request.is_anonymous() {
