@@ -14,7 +14,7 @@ use pyo3::types::{PyDict, PyMemoryView, PyString, PyTuple};
 
 use crate::arrow::Memory;
 use crate::layout::{Field, Layout, Row};
-use crate::scan::source_of;
+use crate::scan::{prefetch_ahead, source_of};
 
 /// The records of one shape. To Python it is a tuple of `Columns`' fields, in which the names of
 /// devices that have since gone stand for `devices`.
@@ -38,7 +38,8 @@ struct Column {
 pub fn blocks(devices: &Bound<'_, PyTuple>, records: &[Arc<Stamped>]) -> Vec<Block> {
     let unpacked: Vec<_> = devices.py().detach(|| {
         let mut shapes: BTreeMap<u64, Vec<&Arc<Stamped>>> = BTreeMap::new();
-        for stamped in records {
+        for (at, stamped) in records.iter().enumerate() {
+            prefetch_ahead(&records[at..]);
             shapes.entry(shape(layout_of(stamped))).or_default().push(stamped);
         }
         shapes.into_values().map(|records| (unpack(&records), records)).collect()

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 
+use kisanbus_protocol::line::prefetch_bytes;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBytes, PyInt, PyList};
@@ -13,12 +14,7 @@ pub fn register_list<'py>(py: Python<'py>, registers: &[[u8; 2]]) -> PyResult<Bo
     let numbers = NUMBERS.get_or_init(py, make);
     let items = registers.iter().map(|&pair| &numbers[usize::from(u16::from_be_bytes(pair))]);
     // The numbers are seldom in the cache. Fetching them all at once overlaps the waits.
-    #[cfg(target_arch = "x86_64")]
-    for number in items.clone() {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(number.as_ptr().cast()) };
-    }
+    items.clone().for_each(|number| prefetch_bytes(number.as_ptr().cast(), 1));
     PyList::new(py, items)
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use kisanbus_protocol::line::{self, Key, Record, Step};
+use kisanbus_protocol::line::{self, Key, Record, Step, prefetch, prefetch_bytes, prefetch_shared};
 use kisanbus_wire::Stamped;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
@@ -26,6 +26,26 @@ pub struct Source {
 #[inline]
 pub fn source_of(record: &Record) -> &Source {
     record.scan.layout.downcast_ref().expect("every scan is made by Scan::new")
+}
+
+/// Fetches the memory of the records that are read next, which on a large site is seldom in the
+/// cache. Call it before each: a nearer record gets what a farther one has given the address of.
+#[inline]
+pub fn prefetch_ahead(next: &[Arc<Stamped>]) {
+    const MOST_BYTES: usize = 256;
+    next.get(8).map(prefetch_shared);
+    if let Some(Stamped { record, .. }) = next.get(6).map(Arc::as_ref) {
+        prefetch(&*record.scan);
+        prefetch(&record.payload[..record.payload.len().min(MOST_BYTES)]);
+    }
+    next.get(4).map(|stamped| source_of(&stamped.record)).map(prefetch);
+    if let Some(source) = next.get(2).map(|stamped| source_of(&stamped.record)) {
+        for (text, name) in [(&source.bus_name, &source.bus), (&source.device_name, &source.device)]
+        {
+            prefetch(&**text);
+            prefetch_bytes(name.as_ptr().cast(), 1);
+        }
+    }
 }
 
 pub fn sample<'py>(py: Python<'py>, stamped: &Stamped) -> PyResult<Bound<'py, PyAny>> {

@@ -6,7 +6,7 @@ use pyo3::types::{PyBytes, PySlice, PyString, PyTuple};
 
 use crate::columns::{Block, blocks};
 use crate::encode::Keys;
-use crate::scan::{Source, sample, source_of};
+use crate::scan::{Source, prefetch_ahead, sample, source_of};
 
 /// A bounded queue of every record from now on. It closes when it is let go of.
 #[pyclass(frozen, module = "kisanbus._core")]
@@ -135,6 +135,7 @@ impl Samples {
     }
 
     fn __next__<'py>(&mut self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+        prefetch_ahead(self.0.as_slice());
         self.0.next().map(|stamped| sample(py, &stamped)).transpose()
     }
 }

@@ -2,20 +2,28 @@
 //!
 //! Each line has a lock of its own. The thread takes it to serve the port, and a caller takes it
 //! to hand the line work, which then goes out at once from the caller's thread. Locks are taken in
-//! one order: line, then outbox or timers.
+//! one order: lines by their indexes, then outbox or timers.
 //!
 //! A line with no port attached is driven by the caller instead. On Windows all lines are.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod clock;
 mod outbox;
 #[cfg(unix)]
 mod port;
 #[cfg(unix)]
+#[cfg_attr(not(target_os = "linux"), path = "no_ring.rs")]
+mod ring;
+mod slot;
+#[cfg(unix)]
 mod thread;
 #[cfg(unix)]
 mod timer;
+#[cfg(unix)]
+mod times;
+#[cfg(unix)]
+mod turn;
 #[cfg(unix)]
 mod uart;
 
@@ -23,34 +31,10 @@ use std::mem::replace;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use clock::{now, wall_time};
+use kisanbus_protocol::Nanos;
 use kisanbus_protocol::line::Line;
-use kisanbus_protocol::{NEVER, Nanos};
 pub use outbox::{Event, Outbox, Stamped};
-
-struct Slot {
-    line: Line,
-    /// Whether the thread keeps this line's time.
-    #[cfg_attr(not(unix), expect(dead_code))]
-    native: bool,
-    #[cfg(unix)]
-    port: Option<port::Port>,
-    /// The time at which the thread will look at the line. It may be earlier than needed.
-    #[cfg(unix)]
-    wake_at: Nanos,
-}
-
-impl Slot {
-    fn new(line: Line, native: bool) -> Slot {
-        Slot {
-            line,
-            native,
-            #[cfg(unix)]
-            port: None,
-            #[cfg(unix)]
-            wake_at: NEVER,
-        }
-    }
-}
+use slot::Slot;
 
 #[derive(Default)]
 pub struct Wire {
@@ -84,7 +68,10 @@ impl Wire {
 
     /// Lets a line guard against the replies that may still come to an `earlier` one.
     pub fn inherit(&self, index: usize, earlier: usize) {
-        lock(&self.slots[index]).line.inherit(&mut lock(&self.slots[earlier]).line);
+        let mut both = [index.min(earlier), index.max(earlier)].map(|at| lock(&self.slots[at]));
+        both.rotate_left(usize::from(earlier < index));
+        let [slot, earlier] = &mut both;
+        slot.line.inherit(&mut earlier.line);
     }
 
     pub fn outbox(&self) -> MutexGuard<'_, Outbox> {
@@ -127,8 +114,8 @@ impl Wire {
     }
 
     fn post(&self, index: usize, line: &mut Line) {
-        if !(line.records.is_empty() && line.notices.is_empty()) {
-            self.outbox().post(index, line);
+        if line.has_results() {
+            self.outbox().post([(index, line)]);
         }
     }
 }

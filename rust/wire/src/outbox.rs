@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use kisanbus_protocol::line::{Line, Notice, Record};
+use kisanbus_protocol::line::{Line, Notice, Record, prefetch, prefetch_shared};
 use kisanbus_protocol::{MILLISECOND, NEVER, Nanos};
 
 use crate::wall_time;
@@ -62,9 +62,27 @@ struct Device {
 }
 
 impl Device {
+    /// Takes the last record of a scan out.
+    fn take(&mut self, scan: usize) -> Option<Arc<Stamped>> {
+        let newest = self.newest.take_if(|newest| newest.0 == scan);
+        let earlier = || self.earlier.extract_if(.., |earlier| earlier.0 == scan).next();
+        newest.or_else(earlier).map(|last| last.1)
+    }
+
     fn latest(&self) -> Vec<Arc<Stamped>> {
         self.earlier.iter().chain(&self.newest).map(|latest| latest.1.clone()).collect()
     }
+}
+
+/// Puts `new` in the memory of `old`, and gives the old payload, if nobody else holds that.
+fn overwrite(old: Option<Arc<Stamped>>, new: Stamped) -> (Arc<Stamped>, Option<Vec<u8>>) {
+    if let Some(mut shared) = old
+        && let Some(unheld) = Arc::get_mut(&mut shared)
+    {
+        let payload = std::mem::replace(unheld, new).record.payload;
+        return (shared, Some(payload));
+    }
+    (Arc::new(new), None)
 }
 
 #[derive(Default)]
@@ -80,46 +98,75 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub(crate) fn post(&mut self, index: usize, line: &mut Line) {
-        for record in line.records.drain(..) {
-            let (round, key) = (record.round, record.scan.key);
-            let time = round.and_then(|round| round.time).unwrap_or_else(|| wall_time(record.at));
-            let stamped = Arc::new(Stamped { record, time });
-            if round.is_some() {
-                self.send(Event::Readout(stamped.clone()));
+    /// Fetches the memory that posting these records will need.
+    #[cfg_attr(not(unix), expect(dead_code))]
+    pub(crate) fn prefetch<'a>(&self, records: impl Iterator<Item = &'a Record> + Clone) {
+        let devices = records.filter_map(|record| self.devices.get(record.scan.key.device));
+        devices.clone().for_each(prefetch);
+        devices.flat_map(|device| &device.newest).for_each(|newest| prefetch_shared(&newest.1));
+    }
+
+    /// Takes what these lines have produced. Each comes with its index.
+    pub(crate) fn post<'a>(&mut self, lines: impl IntoIterator<Item = (usize, &'a mut Line)>) {
+        // The wall clock is read once for them all.
+        let mut started = None;
+        for (index, line) in lines {
+            let mut spare = None;
+            for record in line.records.drain(..) {
+                let own = *started.get_or_insert_with(|| wall_time(0)) + record.at as i64;
+                let time = record.round.and_then(|round| round.time).unwrap_or(own);
+                spare = self.add(Stamped { record, time });
             }
-            let device = self.device(key.device);
-            if key.revision != device.revision || round.is_some_and(|round| round.past_quota) {
-                continue;
+            if let Some(payload) = spare {
+                line.reuse(payload);
             }
-            device.earlier.retain(|earlier| earlier.0 != key.scan);
-            let before = device.newest.replace((key.scan, stamped.clone()));
-            device.earlier.extend(before.filter(|before| before.0 != key.scan));
-            for (id, stream) in self.streams.iter_mut().enumerate() {
-                let Some(stream) = stream else { continue };
-                stream.bytes += stamped.record.payload.len();
-                while (stream.records.len() >= stream.capacity
-                    || stream.bytes > stream.capacity.saturating_mul(BYTES_A_RECORD))
-                    && let Some(oldest) = stream.records.pop_front()
-                {
-                    stream.bytes -= oldest.record.payload.len();
-                    stream.dropped += 1;
-                }
-                stream.records.push_back(stamped.clone());
-                // A small stream must not overflow while it waits.
-                if 4 * stream.records.len() >= stream.capacity {
-                    self.patience = self.patience.min(BATCH_TIME);
-                }
-                if std::mem::take(&mut stream.drained) {
-                    let so_far = if self.events.is_empty() { NEVER } else { self.patience };
-                    self.patience = so_far.min(stream.batch_time);
-                    self.events.push(Event::StreamReady(id));
+            for notice in line.notices.drain(..) {
+                if self.events.len() < MOST_EVENTS || !matches!(notice, Notice::Traced { .. }) {
+                    self.send(Event::Notice(index, notice));
                 }
             }
         }
-        for notice in line.notices.drain(..) {
-            if self.events.len() < MOST_EVENTS || !matches!(notice, Notice::Traced { .. }) {
-                self.send(Event::Notice(index, notice));
+    }
+
+    /// Gives a payload that is no longer needed, if there is one.
+    fn add(&mut self, new: Stamped) -> Option<Vec<u8>> {
+        let (round, key) = (new.record.round, new.record.scan.key);
+        let device = self.device(key.device);
+        let counts = key.revision == device.revision && round.is_none_or(|round| !round.past_quota);
+        let last = counts.then(|| device.take(key.scan)).flatten();
+        let (stamped, spare) = overwrite(last, new);
+        if counts {
+            device.earlier.extend(device.newest.replace((key.scan, stamped.clone())));
+        }
+        if round.is_some() {
+            self.send(Event::Readout(stamped.clone()));
+        }
+        if counts {
+            self.add_to_streams(&stamped);
+        }
+        spare
+    }
+
+    fn add_to_streams(&mut self, stamped: &Arc<Stamped>) {
+        for (id, stream) in self.streams.iter_mut().enumerate() {
+            let Some(stream) = stream else { continue };
+            stream.bytes += stamped.record.payload.len();
+            while (stream.records.len() >= stream.capacity
+                || stream.bytes > stream.capacity.saturating_mul(BYTES_A_RECORD))
+                && let Some(oldest) = stream.records.pop_front()
+            {
+                stream.bytes -= oldest.record.payload.len();
+                stream.dropped += 1;
+            }
+            stream.records.push_back(stamped.clone());
+            // A small stream must not overflow while it waits.
+            if 4 * stream.records.len() >= stream.capacity {
+                self.patience = self.patience.min(BATCH_TIME);
+            }
+            if std::mem::take(&mut stream.drained) {
+                let so_far = if self.events.is_empty() { NEVER } else { self.patience };
+                self.patience = so_far.min(stream.batch_time);
+                self.events.push(Event::StreamReady(id));
             }
         }
     }

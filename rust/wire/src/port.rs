@@ -23,6 +23,15 @@ const CHANGE_CHECK: Nanos = MILLISECOND / 4;
 /// An `errno`, or 0 where the peer has closed its end.
 pub(crate) type ErrorNumber = i32;
 
+pub(crate) type Written = Result<(), ErrorNumber>;
+
+/// One read of a port.
+#[derive(Clone, Copy)]
+pub(crate) struct Reading {
+    pub(crate) size: Result<usize, ErrorNumber>,
+    pub(crate) at: Nanos,
+}
+
 pub(crate) struct Port {
     pub(crate) fd: OwnedFd,
     pub(crate) failed: bool,
@@ -52,47 +61,45 @@ impl Port {
 
     /// When a port that is paused for giving too much must be read again.
     pub(crate) fn paused_until(&self) -> Nanos {
-        if self.work > WORK_LIMIT { self.window_end } else { NEVER }
+        if self.work > WORK_LIMIT && !self.failed { self.window_end } else { NEVER }
     }
 
-    /// Gives the line what has come. With `to_the_end`, a short read is not taken for the last.
-    pub(crate) fn read(
-        &mut self,
-        line: &mut Line,
-        buffer: &mut [u8],
-        time: Nanos,
-        to_the_end: bool,
-    ) -> Result<(), ErrorNumber> {
+    pub(crate) fn is_serial(&self) -> bool {
+        self.medium == Medium::Serial
+    }
+
+    /// Reads once, unless the port has nothing, is paused, or has failed.
+    pub(crate) fn read(&mut self, buffer: &mut [u8], time: Nanos) -> Option<Reading> {
         if time >= self.window_end {
             (self.window_end, self.work) = (time + WINDOW, 0);
         }
-        while self.work <= WORK_LIMIT {
-            let result = match self.medium {
-                Medium::Serial => rustix::io::read(&self.fd, &mut *buffer),
-                _ => rustix::net::recv(&self.fd, &mut *buffer, RecvFlags::empty()).map(|got| got.0),
-            };
-            let size = match result {
-                Ok(0) if self.medium != Medium::Datagram => return Err(0),
-                Ok(size) => size,
-                Err(Errno::INTR) => continue,
-                Err(Errno::AGAIN) => break,
-                Err(errno) => return Err(errno.raw_os_error()),
-            };
-            let answered = match self.medium {
-                Medium::Serial => line.receive_marked(now(), &buffer[..size]),
-                _ => line.receive(now(), &buffer[..size]),
-            };
-            self.work = if answered { 0 } else { self.work + size + READ_COST };
-            // A terminal gives at most 4095 bytes a read, however many it has.
-            if size < 4095 && !to_the_end && self.medium != Medium::Datagram {
-                break;
-            }
+        if self.failed || self.work > WORK_LIMIT {
+            return None;
         }
-        Ok(())
+        let result = rustix::io::retry_on_intr(|| match self.medium {
+            Medium::Serial => rustix::io::read(&self.fd, &mut *buffer),
+            _ => rustix::net::recv(&self.fd, &mut *buffer, RecvFlags::empty()).map(|got| got.0),
+        });
+        let size = match result {
+            Ok(0) if self.medium != Medium::Datagram => Err(0),
+            Err(Errno::AGAIN) => return None,
+            result => result.map_err(Errno::raw_os_error),
+        };
+        Some(Reading { size, at: now() })
     }
 
-    /// Requests are small, so a port that cannot take one whole has a peer that reads nothing.
-    pub(crate) fn write(&self, bytes: &[u8]) -> Result<(), ErrorNumber> {
+    /// Gives the line the bytes of one read, and says whether the port may have more.
+    pub(crate) fn give(&mut self, line: &mut Line, at: Nanos, bytes: &[u8]) -> bool {
+        let answered = match self.medium {
+            Medium::Serial => line.receive_marked(at, bytes),
+            _ => line.receive(at, bytes),
+        };
+        self.work = if answered { 0 } else { self.work + bytes.len() + READ_COST };
+        // A terminal gives at most 4095 bytes a read, however many it has.
+        bytes.len() >= 4095 || self.medium == Medium::Datagram
+    }
+
+    pub(crate) fn write(&self, bytes: &[u8]) -> Written {
         #[cfg(target_os = "linux")]
         const FLAGS: SendFlags = SendFlags::NOSIGNAL;
         #[cfg(not(target_os = "linux"))]
@@ -101,10 +108,15 @@ impl Port {
             Medium::Serial => rustix::io::write(&self.fd, bytes),
             _ => rustix::net::send(&self.fd, bytes, FLAGS),
         });
-        match written {
-            Ok(size) if size == bytes.len() => Ok(()),
-            Ok(_) => Err(Errno::AGAIN.raw_os_error()),
-            Err(errno) => Err(errno.raw_os_error()),
-        }
+        whole(written, bytes.len())
+    }
+}
+
+/// Requests are small, so a port that cannot take one whole has a peer that reads nothing.
+pub(crate) fn whole(written: Result<usize, Errno>, size: usize) -> Written {
+    match written {
+        Ok(count) if count == size => Ok(()),
+        Ok(_) => Err(Errno::AGAIN.raw_os_error()),
+        Err(errno) => Err(errno.raw_os_error()),
     }
 }

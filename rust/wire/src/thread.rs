@@ -1,6 +1,5 @@
 //! The wire thread, and the calls that only a native line has.
 
-use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -8,19 +7,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
-use kisanbus_protocol::line::prefetch;
 use kisanbus_protocol::{NEVER, Nanos, SECOND};
 use mio::unix::{SourceFd, pipe};
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
 
-use crate::port::{BUFFER, ErrorNumber, Port};
+use crate::port::{ErrorNumber, Port, Written};
 use crate::timer::Timer;
+use crate::times::Times;
+use crate::turn::{Cause, Turn};
 use crate::{Event, Slot, Wire, lock, now};
 
 const WAKER: Token = Token(usize::MAX);
 const TIMER: Token = Token(usize::MAX - 1);
-/// With more, lines whose silence is over would wait long for the other ports to be read.
-const PORTS_A_TURN: usize = 32;
+/// For each cause. With more, lines whose silence is over would wait long for the other ports to be
+/// read, and a caller for its line's lock.
+const LINES_A_TURN: usize = 32;
 /// How long work waits for a lost port to be reopened before it fails as offline.
 const REOPEN_WAIT: Nanos = SECOND;
 
@@ -72,44 +73,42 @@ impl Thread {
     /// Serves a line from another thread, and says whether this one must be woken to learn of it.
     pub(crate) fn serve_without_waking(&self, wire: &Wire, index: usize, slot: &mut Slot) -> bool {
         let before = slot.wake_at;
-        self.serve(wire, index, slot);
+        slot.advance(now());
+        self.write(wire, index, slot);
+        slot.tend_port();
+        wire.post(index, &mut slot.line);
         if slot.wake_at != before {
             lock(&self.moved).push((before, slot.wake_at, index));
         }
         slot.wake_at != before
     }
 
-    /// Advances a line, sends what it has to send, and brings its time forward if need be.
-    fn serve(&self, wire: &Wire, index: usize, slot: &mut Slot) {
-        let mut next = slot.line.advance(now());
-        if let Some(port) = &slot.port
-            && !slot.line.outgoing().is_empty()
-        {
-            match port.write(slot.line.outgoing()) {
-                Ok(()) => slot.line.sent(now()),
-                Err(failure) => {
-                    self.fail(wire, index, slot, failure);
-                    next = slot.line.advance(now());
-                }
+    /// Sends what the line has to send, if anything.
+    pub(crate) fn write(&self, wire: &Wire, index: usize, slot: &mut Slot) {
+        if let Some((port, bytes)) = slot.outgoing() {
+            let result = port.write(bytes);
+            self.wrote(wire, index, slot, now(), result);
+        }
+    }
+
+    pub(crate) fn wrote(
+        &self,
+        wire: &Wire,
+        index: usize,
+        slot: &mut Slot,
+        at: Nanos,
+        result: Written,
+    ) {
+        match result {
+            Ok(()) => slot.line.sent(at),
+            Err(failure) => {
+                self.fail(wire, index, slot, failure);
+                slot.advance(now());
             }
         }
-        if let Some(port) = &mut slot.port {
-            next = next.min(port.change_settings(&mut slot.line));
-        }
-        let rest = slot.port.as_ref().filter(|port| !port.failed).map_or(NEVER, Port::paused_until);
-        slot.wake_at = slot.wake_at.min(next).min(rest);
-        wire.post(index, &mut slot.line);
     }
 
-    fn read(&self, wire: &Wire, index: usize, slot: &mut Slot, buffer: &mut [u8], closing: bool) {
-        if let Some(port) = slot.port.as_mut().filter(|port| !port.failed)
-            && let Err(failure) = port.read(&mut slot.line, buffer, now(), closing)
-        {
-            self.fail(wire, index, slot, failure);
-        }
-    }
-
-    fn fail(&self, wire: &Wire, index: usize, slot: &mut Slot, failure: ErrorNumber) {
+    pub(crate) fn fail(&self, wire: &Wire, index: usize, slot: &mut Slot, failure: ErrorNumber) {
         let idle = self.forget(slot);
         wire.post(index, &mut slot.line);
         wire.outbox().send(Event::PortLost { line: index, errno: failure, idle });
@@ -125,33 +124,13 @@ impl Thread {
     }
 
     fn run(&self, wire: &Wire, mut poll: Poll, mut timer: Timer) -> io::Result<()> {
-        let mut events = Events::with_capacity(PORTS_A_TURN);
-        let mut buffer = vec![0; BUFFER];
-        let mut times = BTreeSet::new();
-        let reschedule = |times: &mut BTreeSet<(Nanos, usize)>, from: Nanos, to: Nanos, index| {
-            if from != to {
-                times.remove(&(from, index));
-                times.extend((to != NEVER).then_some((to, index)));
-            }
-        };
+        let mut events = Events::with_capacity(LINES_A_TURN);
+        let (mut times, mut turn) = (Times::default(), Turn::new(wire, self));
         loop {
-            let batch_at = self.wake_application(wire);
-            let next = times.first().map_or(NEVER, |first: &(Nanos, usize)| first.0);
-            match poll.poll(&mut events, timer.set(now(), next.min(batch_at))?) {
+            let next = times.next().min(self.wake_application(wire));
+            match poll.poll(&mut events, timer.set(now(), next)?) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 result => result?,
-            }
-            // Every read comes before any write. That keeps their timestamps true, and a peer
-            // that serves many lines is woken once for a burst of requests, not once for each.
-            let mut readable = events.iter().filter(|event| event.token() < TIMER).peekable();
-            readable.peek().inspect(|first| prefetch(&wire.slots[first.token().0]));
-            while let Some(event) = readable.next() {
-                let (index, closing) =
-                    (event.token().0, event.is_read_closed() || event.is_error());
-                readable.peek().inspect(|next| prefetch(&wire.slots[next.token().0]));
-                let slot = &mut *lock(&wire.slots[index]);
-                slot.line.prefetch_for_reply();
-                self.read(wire, index, slot, &mut buffer, closing);
             }
             for event in &events {
                 match event.token() {
@@ -159,36 +138,19 @@ impl Thread {
                     WAKER if self.stopping.load(Ordering::Acquire) => return Ok(()),
                     WAKER => {
                         for (from, to, index) in std::mem::take(&mut *lock(&self.moved)) {
-                            reschedule(&mut times, from, to, index);
+                            times.change(index, from, to);
                         }
                     }
-                    Token(index) => {
-                        let slot = &mut *lock(&wire.slots[index]);
-                        let before = slot.wake_at;
-                        self.serve(wire, index, slot);
-                        reschedule(&mut times, before, slot.wake_at, index);
+                    Token(index) if event.is_read_closed() || event.is_error() => {
+                        turn.add(index, Cause::Closing);
                     }
+                    Token(index) => turn.add(index, Cause::Bytes),
                 }
             }
-            let time = now();
-            while let Some(&(wake_at, index)) = times.first().filter(|first| first.0 <= time) {
-                times.pop_first();
-                // The next line's memory comes in while this one's request is written.
-                times.first().inspect(|next| prefetch(&wire.slots[next.1]));
-                let slot = &mut *lock(&wire.slots[index]);
-                if slot.wake_at != wake_at {
-                    continue;
-                }
-                slot.wake_at = NEVER;
-                slot.line.prefetch_for_request();
-                // A reply that is waiting unread, because this thread was held up, is no timeout.
-                let is_paused = slot.port.as_ref().is_some_and(|port| port.paused_until() != NEVER);
-                if is_paused || slot.line.is_listening() {
-                    self.read(wire, index, slot, &mut buffer, is_paused);
-                }
-                self.serve(wire, index, slot);
-                reschedule(&mut times, NEVER, slot.wake_at, index);
+            for (at, index) in times.take_due(now()).take(LINES_A_TURN) {
+                turn.add(index, Cause::Time(at));
             }
+            turn.run(&mut times);
         }
     }
 }

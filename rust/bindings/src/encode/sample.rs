@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::hint::black_box;
 use std::sync::Arc;
 
 use kisanbus_protocol::codec::Value;
@@ -17,7 +16,7 @@ use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
 use super::keys::Keys;
 use super::number::Decimal;
 use crate::layout::{Field, Row};
-use crate::scan::source_of;
+use crate::scan::{prefetch_ahead, source_of};
 use crate::stream::Records;
 
 /// A point's value, or one of a list's. Only a Python sample can have `None` without a fault.
@@ -71,7 +70,10 @@ impl Batch {
             Batch::Copied(copies) => copies.len(),
         };
         (0..count).map(|at| match self {
-            Batch::Raw(records) => Sample::raw(&records.get().0[at]),
+            Batch::Raw(records) => {
+                prefetch_ahead(&records.get().0[at..]);
+                Sample::raw(&records.get().0[at])
+            }
             Batch::Copied(copies) => Sample::copied(&copies[at]),
         })
     }
@@ -80,19 +82,15 @@ impl Batch {
     pub fn encode<'a>(&'a self, mut write: impl FnMut(&mut Vec<u8>, &Sample<'a>)) -> Vec<u8> {
         /// One long sample among short ones must not claim a great deal of memory.
         const MOST_RESERVED: usize = 1 << 24;
-        const FETCHED_TOGETHER: usize = 16;
-        let (mut out, mut samples, mut group) = (Vec::new(), self.samples(), Vec::new());
+        /// The size of so many samples tells how much room all need.
+        const FIRST: usize = 16;
+        let (mut out, samples) = (Vec::new(), self.samples());
         let count = samples.len();
-        for first in (0..count).step_by(FETCHED_TOGETHER) {
-            // A large site's records are seldom in the cache. Fetching several overlaps the waits.
-            group.extend(samples.by_ref().take(FETCHED_TOGETHER));
-            black_box(group.iter().fold(0, |all, sample| all ^ sample.some_bytes()));
-            for sample in group.drain(..) {
-                write(&mut out, &sample);
+        for (done, sample) in samples.enumerate() {
+            if done == FIRST {
+                out.reserve((count * (out.len() / FIRST) * 9 / 8).min(MOST_RESERVED));
             }
-            if first == 0 && count > FETCHED_TOGETHER {
-                out.reserve((count * (out.len() / FETCHED_TOGETHER) * 9 / 8).min(MOST_RESERVED));
-            }
+            write(&mut out, &sample);
         }
         out
     }
@@ -117,12 +115,6 @@ impl<'a> Sample<'a> {
     fn copied(copy: &'a Copied) -> Sample<'a> {
         let Copied { micros, sync, ref bus, ref device, ref keys, .. } = *copy;
         Sample { micros, bus, device, sync, keys, whole: None, values: Values::Copied(copy) }
-    }
-
-    /// Reads from each place in memory that encoding will.
-    fn some_bytes(&self) -> u8 {
-        let parts = [self.bus.as_bytes(), self.device.as_bytes(), self.whole.unwrap_or_default()];
-        parts.iter().flat_map(|part| part.iter().step_by(64)).fold(0, |all, byte| all ^ byte)
     }
 
     /// A point's value, where that is quicker than [`read`](Self::read).

@@ -82,6 +82,7 @@ pub struct Receiver {
 impl Receiver {
     pub(crate) fn prefetch(&self) {
         crate::line::prefetch_buffer(&self.bytes, 256);
+        crate::line::prefetch_buffer(&self.body, 256);
     }
 
     pub fn new(framing: Framing) -> Receiver {

@@ -1,7 +1,8 @@
 //! A unit's recent replies, kept to tell whether a new one could be a repeat of an old one.
 
 use std::collections::VecDeque;
-use std::hash::{DefaultHasher, Hasher};
+
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_seeded};
 
 use super::UnitId;
 use crate::framing::{Frame, Framing, UnitOptions};
@@ -126,12 +127,8 @@ fn index_of(unit: UnitId, framing: Framing) -> usize {
     if is_nudam { 0 } else { 1 + usize::from(UnitOptions::sender(unit)) }
 }
 
-/// In two writes to the hasher, each of which costs more than its bytes do.
 fn hash(number: u64, bytes: &[u8]) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    hasher.write_u64(number);
-    hasher.write(bytes);
-    hasher.finish()
+    rapidhash_v3_seeded(bytes, &RapidSecrets::seed_cpp(number))
 }
 
 pub(super) fn fingerprint(frame: Frame<'_>) -> u64 {

@@ -73,13 +73,12 @@ pub(super) struct Job {
 
 impl Job {
     pub(super) fn new(unit: UnitId, work: Work) -> Job {
-        let size = work.scan().map_or(0, Scan::payload_size);
         Job {
             work,
             unit,
             step: 0,
             yielded_at: 0,
-            payload: Vec::with_capacity(size),
+            payload: Vec::new(),
             step_start: 0,
             faults: Vec::new(),
             tries: 0,
@@ -117,6 +116,16 @@ impl Job {
 
     pub(super) fn is_probe(&self) -> bool {
         matches!(self.work, Work::Probe { .. })
+    }
+
+    /// Gives a scan room for its whole payload: the `spare`, if that has the right size.
+    pub(super) fn make_room(&mut self, spare: &mut Vec<u8>) {
+        let size =
+            self.work.scan().filter(|_| self.payload.is_empty()).map_or(0, Scan::payload_size);
+        if size > 0 && spare.capacity() == size {
+            self.payload = std::mem::take(spare);
+        }
+        self.payload.reserve_exact(size);
     }
 
     /// Forgets the current step's reply.

@@ -71,6 +71,7 @@ impl Line {
         };
         let transaction = &mut self.pending[index];
         let (request, kept) = (transaction.request().clone(), transaction.job.payload.len());
+        transaction.job.make_room(&mut self.spare);
         let verdict = request.judge(frame, &mut transaction.job.payload);
         if transaction.fence.is_some() || transaction.has_gap {
             transaction.job.payload.truncate(kept);

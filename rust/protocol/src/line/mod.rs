@@ -50,8 +50,8 @@ mod withheld;
 use std::sync::Arc;
 
 use job::{Job, Transaction, Work};
-pub use prefetch::prefetch;
 pub(crate) use prefetch::prefetch_buffer;
+pub use prefetch::{prefetch, prefetch_bytes, prefetch_shared};
 pub use release::Hold;
 pub use scan::{Failure, Key, Notice, Record, Round, Scan, Step, Ticket, UnitId};
 pub use settings::{Medium, Policy, Settings};
@@ -113,6 +113,8 @@ pub struct Line {
 
     pending: Vec<Transaction>,
     outgoing: Vec<u8>,
+    /// For the next scan's payload.
+    spare: Vec<u8>,
     /// The time that `advance` assumed `outgoing` would be sent at.
     stamped_at: Nanos,
     busy_since: Nanos,
@@ -213,6 +215,16 @@ impl Line {
     /// Whether a reply is awaited.
     pub fn is_listening(&self) -> bool {
         !self.pending.is_empty()
+    }
+
+    pub fn has_results(&self) -> bool {
+        !(self.records.is_empty() && self.notices.is_empty())
+    }
+
+    /// Takes back the payload of a record that is done with, so that a scan need allocate none.
+    pub fn reuse(&mut self, payload: Vec<u8>) {
+        self.spare = payload;
+        self.spare.clear();
     }
 
     pub fn is_open(&self) -> bool {

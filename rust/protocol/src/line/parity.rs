@@ -20,7 +20,7 @@ pub(super) enum Mark {
 impl Line {
     /// As [`receive`](Line::receive), for bytes from a terminal that marks errors.
     pub fn receive_marked(&mut self, now: Nanos, bytes: &[u8]) -> bool {
-        if self.mark == Mark::None && !bytes.contains(&0xFF) {
+        if self.mark == Mark::None && memchr::memchr(0xFF, bytes).is_none() {
             return self.receive(now, bytes);
         }
         let (mut sound, mut answered) = (Vec::with_capacity(bytes.len()), false);

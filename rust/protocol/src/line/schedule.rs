@@ -75,17 +75,19 @@ impl IndexMut<usize> for Schedule {
 }
 
 impl Schedule {
-    pub(super) fn prefetch(&self) {
+    pub(super) fn prefetch_queues(&self) {
         for queue in [&self.timed, &self.flat_out] {
             super::prefetch(&queue.0.as_slice()[..queue.0.len().min(16)]);
         }
-        super::prefetch(&self.entries[..self.entries.len().min(16)]);
     }
 
-    /// The scan that is likely to run next.
-    pub(super) fn upcoming(&self) -> Option<&Scan> {
-        let first = self.flat_out.0.peek().or(self.timed.0.peek())?;
-        Some(&self.entries[first.0.1].as_ref()?.scan)
+    pub(super) fn prefetch_entry(&self, index: usize) {
+        self.entries.get(index).map(super::prefetch);
+    }
+
+    /// The entry that is likely to run next.
+    pub(super) fn upcoming(&self) -> Option<usize> {
+        Some(self.flat_out.0.peek().or(self.timed.0.peek())?.0.1)
     }
 
     pub(super) fn add(&mut self, scan: Arc<Scan>, period: Nanos, due: Nanos) {

@@ -3,3 +3,4 @@
 mod outbox;
 mod ports;
 mod rig;
+mod turns;

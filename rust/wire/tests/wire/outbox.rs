@@ -153,3 +153,21 @@ fn the_thread_wakes_the_application_for_each_batch_of_records() {
         assert_eq!(take_all(&rig.wire, stream).len(), 1);
     }
 }
+
+#[test]
+fn a_record_that_is_still_held_is_not_overwritten_by_its_scans_next() {
+    let wire = wire();
+    let stream = wire.outbox().open_stream(10);
+    post(&wire, 1);
+    let held = wire.outbox().take(stream, usize::MAX).0;
+    post(&wire, 2);
+    assert_eq!(take_all(&wire, stream), [2]);
+    // Nobody holds the second, so the third takes its memory.
+    let place = |wire: &Wire| std::sync::Arc::as_ptr(&wire.outbox().latest(0)[0]);
+    let second = place(&wire);
+    post(&wire, 3);
+    assert_eq!(place(&wire), second);
+    post(&wire, 4);
+    assert_eq!(take_all(&wire, stream), [3, 4]);
+    assert_eq!((&held[0].record.payload[..], latest(&wire, 0)), (&[1][..], vec![4]));
+}

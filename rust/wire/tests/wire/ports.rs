@@ -13,13 +13,6 @@ use rustix::io::Errno;
 
 use crate::rig::*;
 
-fn lost(rig: &mut Rig) -> (usize, i32, bool) {
-    rig.wait_for(|event| match *event {
-        Event::PortLost { line, errno, idle } => Some((line, errno, idle)),
-        _ => None,
-    })
-}
-
 fn tcp_pair() -> (TcpStream, TcpStream) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let near = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
@@ -136,7 +129,7 @@ fn a_peer_that_closes_is_reported_after_its_last_reply_and_the_line_takes_a_new_
     rig.request(index, 1);
     answer(&mut far, &SEVEN);
     drop(far);
-    assert_eq!((rig.result(index, 1), lost(&mut rig)), (Ok(vec![0, 7]), (index, 0, true)));
+    assert_eq!((rig.result(index, 1), rig.lost()), (Ok(vec![0, 7]), (index, 0, true)));
     assert!(rig.wire.detach(index).is_some() && rig.wire.detach(index).is_none());
     let mut far = rig.connect(index);
     rig.assert_reads_seven(index, &mut far);
@@ -151,7 +144,7 @@ fn a_reset_is_reported_with_its_errno_and_the_request_fails_as_offline() {
     // Closing with unread bytes resets the connection.
     far.peek(&mut [0]).unwrap();
     drop(far);
-    assert_eq!(lost(&mut rig), (index, Errno::CONNRESET.raw_os_error(), false));
+    assert_eq!(rig.lost(), (index, Errno::CONNRESET.raw_os_error(), false));
     assert_eq!(rig.result(index, 1).unwrap_err().fault, Fault::Offline);
 }
 
@@ -161,7 +154,7 @@ fn a_terminal_that_is_unplugged_is_reported() {
     let index = rig.add(Medium::Serial);
     rig.attach(index, near);
     drop(far);
-    assert_eq!(lost(&mut rig).0, index);
+    assert_eq!(rig.lost().0, index);
     assert!(!rig.wire.inspect(index, |line| line.is_open()));
 }
 
@@ -173,7 +166,7 @@ fn a_port_that_cannot_take_a_request_is_lost() {
     let index = rig.add(Medium::Stream);
     rig.attach(index, near);
     rig.request(index, 1);
-    assert_eq!(lost(&mut rig), (index, Errno::AGAIN.raw_os_error(), false));
+    assert_eq!(rig.lost(), (index, Errno::AGAIN.raw_os_error(), false));
 }
 
 #[test]

@@ -110,6 +110,14 @@ impl Rig {
         }
     }
 
+    /// The next port that is lost: its line, its errno, and whether it was idle.
+    pub fn lost(&mut self) -> (usize, i32, bool) {
+        self.wait_for(|event| match *event {
+            Event::PortLost { line, errno, idle } => Some((line, errno, idle)),
+            _ => None,
+        })
+    }
+
     pub fn result(&mut self, index: usize, ticket: Ticket) -> Result<Vec<u8>, Failure> {
         self.wait_for(|event| match event {
             Event::Notice(line, Notice::Done(done, result))

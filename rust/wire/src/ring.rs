@@ -1,0 +1,102 @@
+//! Writes to several serial ports in one system call, through io_uring.
+//!
+//! A write to a terminal may wake a thread of the kernel's, which then takes the processor from
+//! ours. Writes that go together are interrupted once. Sockets gain nothing from it.
+
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use io_uring::types::{CancelBuilder, Fd};
+use io_uring::{IoUring, opcode};
+use rustix::io::Errno;
+
+use crate::port::{Written, whole};
+
+/// Fewer writes than this are as quick one by one, and a small site never sets a ring up.
+const LEAST_WRITES: usize = 4;
+const MOST_WRITES: u32 = 64;
+
+#[derive(Default)]
+pub(crate) struct Ring {
+    /// `Some(None)` once the system has refused it.
+    ring: Option<Option<IoUring>>,
+    /// The requests, end to end. They are copies, so that they can outlast their lines.
+    bytes: Vec<u8>,
+    /// Each request's place among the caller's, its descriptor, and its part of `bytes`.
+    requests: Vec<(usize, Fd, std::ops::Range<usize>)>,
+    written: Vec<(usize, Written)>,
+}
+
+impl Ring {
+    /// Gives the outcomes of the writes that it made. No byte of the others has been written.
+    pub(crate) fn write<'a>(
+        &mut self,
+        requests: impl Iterator<Item = (usize, &'a OwnedFd, &'a [u8])>,
+    ) -> &[(usize, Written)] {
+        self.bytes.clear();
+        self.requests.clear();
+        self.written.clear();
+        for (place, fd, bytes) in requests.take(MOST_WRITES as usize) {
+            let start = self.bytes.len();
+            self.bytes.extend_from_slice(bytes);
+            self.requests.push((place, Fd(fd.as_raw_fd()), start..self.bytes.len()));
+        }
+        if self.requests.len() >= LEAST_WRITES {
+            let ring = self.ring.take().unwrap_or_else(set_up);
+            self.ring = Some(ring.and_then(|mut ring| self.submit(&mut ring).then_some(ring)));
+        }
+        &self.written
+    }
+
+    /// Says whether the ring can be used again.
+    fn submit(&mut self, ring: &mut IoUring) -> bool {
+        let mut queue = ring.submission();
+        for (number, (_, fd, part)) in self.requests.iter().enumerate() {
+            let bytes = &self.bytes[part.clone()];
+            let write =
+                opcode::Write::new(*fd, bytes.as_ptr(), bytes.len() as u32).offset(u64::MAX);
+            // SAFETY: `bytes` stays as it is until each write has ended, or else for ever.
+            #[expect(unsafe_code)]
+            let pushed = unsafe { queue.push(&write.build().user_data(number as u64)) };
+            pushed.expect("the queue is empty, and has room for the most writes");
+        }
+        drop(queue);
+        let begun = ring.submit().unwrap_or(0);
+        // The kernel would make a write that does not fit later, when the line may not be quiet.
+        while ring.completion().len() < begun {
+            let ended = match ring.submitter().register_sync_cancel(None, CancelBuilder::any()) {
+                Err(error) if Errno::from_io_error(&error) != Some(Errno::NOENT) => Err(error),
+                _ if begun < self.requests.len() => break,
+                _ => ring.submit_and_wait(begun),
+            };
+            if ended.is_err_and(|error| Errno::from_io_error(&error) != Some(Errno::INTR)) {
+                break;
+            }
+        }
+        let mut results = [None; MOST_WRITES as usize];
+        ring.completion().for_each(|end| results[end.user_data() as usize] = Some(end.result()));
+        for ((place, _, part), result) in self.requests.iter().zip(&results[..begun]) {
+            let result = match *result {
+                Some(size @ 0..) => whole(Ok(size as usize), part.len()),
+                // A plain write will tell whether the port is at fault.
+                Some(_) => continue,
+                None => Err(Errno::IO.raw_os_error()),
+            };
+            self.written.push((*place, result));
+        }
+        let has_ended = results[..begun].iter().all(Option::is_some);
+        if !has_ended {
+            std::mem::take(&mut self.bytes).leak();
+        }
+        has_ended && begun == self.requests.len()
+    }
+}
+
+/// It needs Linux 6.1, from which on the kernel resumes a write only while we wait for it.
+fn set_up() -> Option<IoUring> {
+    IoUring::builder()
+        .dontfork()
+        .setup_single_issuer()
+        .setup_defer_taskrun()
+        .build(MOST_WRITES)
+        .ok()
+}
