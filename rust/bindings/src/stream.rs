@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
-use kisanbus_wire::Stamped;
+use kisanbus_protocol::{MILLISECOND, Nanos};
+use kisanbus_wire::{Stamped, now};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PySlice, PyString, PyTuple};
 
@@ -70,6 +71,23 @@ impl Drop for Records {
 }
 
 impl Records {
+    /// Each record in turn, for an output's thread that does not hold the GIL.
+    ///
+    /// Linux lets a thread run for milliseconds before one that has just woken gets its core. So
+    /// this offers the core to others every so often, unless the output has fallen behind.
+    pub fn yielding(&self) -> impl ExactSizeIterator<Item = &Stamped> {
+        const RECORDS_BETWEEN: usize = 16;
+        const BEHIND: Nanos = 80 * MILLISECOND;
+        let until = self.0.last().map_or(0, |newest| newest.record.at + BEHIND);
+        self.0.iter().enumerate().map(move |(at, stamped)| {
+            if cfg!(target_os = "linux") && (at + 1) % RECORDS_BETWEEN == 0 && now() < until {
+                std::thread::yield_now();
+            }
+            prefetch_ahead(&self.0[at..]);
+            &**stamped
+        })
+    }
+
     fn sources(&self) -> impl Iterator<Item = &Source> {
         self.0.iter().map(|stamped| source_of(&stamped.record))
     }

@@ -183,7 +183,7 @@ impl ValueRows {
     fn push_records(&mut self, records: &Records) {
         // For each layout: its points' indexes, and its fields if they are all plain.
         let mut known: HashMap<*const Layout, (Vec<u32>, Option<Vec<Plain>>)> = HashMap::new();
-        for stamped in &records.0 {
+        for stamped in records.yielding() {
             let (record, source) = (&stamped.record, source_of(&stamped.record));
             let layout = source.layout.get();
             let (points, plain) = known.entry(layout).or_insert_with(|| {

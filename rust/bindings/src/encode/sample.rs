@@ -16,7 +16,7 @@ use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
 use super::keys::Keys;
 use super::number::Decimal;
 use crate::layout::{Field, Row};
-use crate::scan::{prefetch_ahead, source_of};
+use crate::scan::source_of;
 use crate::stream::Records;
 
 /// A point's value, or one of a list's. Only a Python sample can have `None` without a fault.
@@ -64,18 +64,11 @@ enum Values<'a> {
 }
 
 impl Batch {
-    pub fn samples(&self) -> impl ExactSizeIterator<Item = Sample<'_>> {
-        let count = match self {
-            Batch::Raw(records) => records.get().0.len(),
-            Batch::Copied(copies) => copies.len(),
-        };
-        (0..count).map(|at| match self {
-            Batch::Raw(records) => {
-                prefetch_ahead(&records.get().0[at..]);
-                Sample::raw(&records.get().0[at])
-            }
-            Batch::Copied(copies) => Sample::copied(&copies[at]),
-        })
+    pub fn samples(&self) -> Box<dyn ExactSizeIterator<Item = Sample<'_>> + '_> {
+        match self {
+            Batch::Raw(records) => Box::new(records.get().yielding().map(Sample::raw)),
+            Batch::Copied(copies) => Box::new(copies.iter().map(Sample::copied)),
+        }
     }
 
     /// The samples' text, end to end.
