@@ -238,11 +238,13 @@ _Batch = Records | Sequence[Sample]
 _Band = tuple[float, bool]
 
 class _Text(Buffer):
+    """Lines. Where a file's descriptor was given, only those that were not written to it."""
+
     def __buffer__(self, flags: int, /) -> memoryview: ...
 
-def json_lines(batch: _Batch) -> _Text: ...
+def json_lines(batch: _Batch, file: int | None = None) -> _Text: ...
 def json_messages(batch: _Batch) -> list[bytes]: ...
-def csv_rows(batch: _Batch) -> _Text: ...
+def csv_rows(batch: _Batch, file: int | None = None) -> _Text: ...
 def csv_cell(value: object) -> str: ...
 def recording_rows(batch: _Batch, layouts: Sequence[int | None]) -> list[Any]:
     """Each row's time, layout and data. If any has faults or a round, also those two, or ""."""
@@ -259,7 +261,9 @@ class LineEncoder:
         """Give these keys these types, unless they have one. The names are as they are written."""
 
     def keep_only(self, devices: Sequence[str]) -> None: ...
-    def lines(self, batch: _Batch) -> tuple[_Text, list[tuple[str, str, str, str]]]:
+    def lines(
+        self, batch: _Batch, file: int | None
+    ) -> tuple[_Text, list[tuple[str, str, str, str]]]:
         """Also each new misfit: its measurement, the field's type and key, and the key it got."""
 
 @final

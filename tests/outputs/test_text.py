@@ -7,10 +7,11 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import reference_encoders as reference
 from support.scripted import ODD, VARIED, counting, deliver, sample
 
 from kisanbus import OutputError
-from kisanbus._recording.text import csv_rows
+from kisanbus._recording.text import CSV_HEADER, csv_rows
 
 
 def written(kind, *samples, options=""):
@@ -80,6 +81,17 @@ def test_a_second_run_adds_rows_and_no_second_header(options):
     lines = written("csv", *counting(1, 1), options=options).splitlines()
     assert [line.split(",")[5] for line in lines] == ["value", "0", "1"]
     assert lines[0].startswith("\ufeff") == bool(options)
+
+
+@pytest.mark.parametrize("kind", ["jsonl", "csv", "influx"])
+def test_a_write_of_many_pieces_has_each_sample_once_and_in_order(kind):
+    samples = counting(20_000)
+    wanted = {
+        "jsonl": reference.json_lines,
+        "csv": lambda samples: CSV_HEADER + reference.csv_rows(samples),
+        "influx": reference.LineProtocol().lines,
+    }
+    assert written(kind, *samples).encode() == wanted[kind](samples)
 
 
 def test_half_a_line_from_a_killed_run_does_not_spoil_the_next():

@@ -54,9 +54,12 @@ class LineProtocol:
         """Let go of the names of all other devices."""
         self._encoder.keep_only(list(devices))
 
-    def lines(self, samples: Batch) -> memoryview:
-        """A line for each sample's good values, and one in `kisanbus_faults` for its faults."""
-        text, misfits = self._encoder.lines(samples)
+    def lines(self, samples: Batch, file: int | None = None) -> memoryview:
+        """A line for each sample's good values, and one in `kisanbus_faults` for its faults.
+
+        Given a file's descriptor, it writes most of them there, and returns the rest.
+        """
+        text, misfits = self._encoder.lines(samples, file)
         for measurement, title, key, own in misfits:
             log.warning(
                 "line protocol: in %s, the %s field %s cannot hold every value; see also %s",

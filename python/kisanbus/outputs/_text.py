@@ -74,19 +74,20 @@ class _Lines(RawOutput):
             return b"" if file.read(1) == b"\n" else b"\n"
 
     @abstractmethod
-    def _encode(self, batch: Batch) -> memoryview: ...
+    def _encode(self, batch: Batch, file: int | None = None) -> memoryview:
+        """The lines, but for any first ones that it has written to `file`."""
 
     def _write_batch(self, batch: Batch) -> None:
         self._release_if_lost("writing to its path anew")
         if self._path and self._descriptor is None:
             self._open_file()
-        data = self._encode(batch)
         if self._descriptor is None:
-            print((self._first + data).decode(), end="", flush=True)
+            print((self._first + self._encode(batch)).decode(), end="", flush=True)
         elif self._regular:
-            self._append(self._descriptor, data)
+            self._append(self._descriptor, batch)
         else:
-            self._send(self._descriptor, self._first, data)
+            for part in (self._first, self._encode(batch)):
+                self._send(self._descriptor, part)
         self._first = b""
 
     def _release_if_lost(self, consequence: str) -> None:
@@ -96,19 +97,20 @@ class _Lines(RawOutput):
             self._descriptor = None
             os.close(old)
 
-    def _append(self, descriptor: int, data: memoryview) -> None:
+    def _append(self, descriptor: int, batch: Batch) -> None:
         size = os.fstat(descriptor).st_size
         try:
             # Rotating a log by truncation empties the file, header and all.
-            self._send(descriptor, self._first if size else self._header, data)
-        except OSError as error:
+            self._send(descriptor, self._first if size else self._header)
+            self._send(descriptor, self._encode(batch, descriptor))
+        except Exception as error:
             os.ftruncate(descriptor, size)
-            if error.errno == errno.ENOSPC:
+            if getattr(error, "errno", None) == errno.ENOSPC:
                 raise OutputError(f"{self.name}: the disk is full; free some space") from None
             raise
 
-    def _send(self, descriptor: int, first: bytes, data: memoryview) -> None:
-        rest = memoryview(first + data) if first else data
+    def _send(self, descriptor: int, data: bytes | memoryview) -> None:
+        rest = memoryview(data)
         while rest:
             try:
                 rest = rest[os.write(descriptor, rest) :]
@@ -136,8 +138,8 @@ class _Lines(RawOutput):
 class JsonLines(_Lines):
     _beginning = re.compile(rb"\s*(\{|$)")
 
-    def _encode(self, batch: Batch) -> memoryview:
-        return memoryview(_core.json_lines(batch))
+    def _encode(self, batch: Batch, file: int | None = None) -> memoryview:
+        return memoryview(_core.json_lines(batch, file))
 
 
 class Csv(_Lines):
@@ -147,8 +149,8 @@ class Csv(_Lines):
         self._header = (_BOM if target.option("bom", flag, False) else b"") + CSV_HEADER
         super().__init__(target)
 
-    def _encode(self, batch: Batch) -> memoryview:
-        return memoryview(_core.csv_rows(batch))
+    def _encode(self, batch: Batch, file: int | None = None) -> memoryview:
+        return memoryview(_core.csv_rows(batch, file))
 
 
 class Influx(_Lines):
@@ -164,8 +166,8 @@ class Influx(_Lines):
         super().open(engine)
         self._follow_site(plan_of(engine))
 
-    def _encode(self, batch: Batch) -> memoryview:
-        return self._protocol.lines(batch)
+    def _encode(self, batch: Batch, file: int | None = None) -> memoryview:
+        return self._protocol.lines(batch, file)
 
     def _follow_site(self, site: SitePlan) -> None:
         self._protocol.expect(point_types(site, shared=self._shares_measurement))

@@ -28,6 +28,11 @@ fn value_error(invalid: Invalid) -> PyErr {
     PyValueError::new_err(invalid.0)
 }
 
+/// PyO3's own conversion loses the `errno`.
+fn os_error(error: std::io::Error) -> PyErr {
+    pyo3::exceptions::PyOSError::new_err((error.raw_os_error(), error.to_string()))
+}
+
 #[pyfunction]
 fn now() -> u64 {
     kisanbus_wire::now()

@@ -51,7 +51,7 @@ impl Line {
         use std::os::fd::{FromRawFd, OwnedFd};
         // SAFETY: the caller has just opened the descriptor, and gives it up with this call.
         let fd = unsafe { OwnedFd::from_raw_fd(descriptor) };
-        self.wire.attach(self.index, fd).map_err(crate::wire::os_error)
+        self.wire.attach(self.index, fd).map_err(crate::os_error)
     }
 
     #[cfg(unix)]

@@ -15,12 +15,6 @@ use crate::{events, settings, stream::Stream};
 #[derive(Default)]
 pub struct Wire(Arc<kisanbus_wire::Wire>);
 
-/// PyO3's own conversion loses the `errno`.
-#[cfg(unix)]
-pub fn os_error(error: std::io::Error) -> PyErr {
-    pyo3::exceptions::PyOSError::new_err((error.raw_os_error(), error.to_string()))
-}
-
 impl Drop for Wire {
     fn drop(&mut self) {
         #[cfg(unix)]
@@ -42,7 +36,7 @@ impl Wire {
 
     #[cfg(unix)]
     fn start(&self) -> PyResult<i32> {
-        self.0.start().map_err(os_error)
+        self.0.start().map_err(crate::os_error)
     }
 
     #[cfg(unix)]

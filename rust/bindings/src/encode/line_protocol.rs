@@ -120,17 +120,23 @@ impl LineEncoder {
         });
     }
 
-    fn lines(&mut self, py: Python<'_>, batch: Batch) -> (Text, Vec<Misfit>) {
+    fn lines(
+        &mut self,
+        py: Python<'_>,
+        batch: Batch,
+        file: Option<i32>,
+    ) -> PyResult<(Text, Vec<Misfit>)> {
         let text = py.detach(|| {
             let (mut scratch, before) = (Scratch::default(), self.shared.len());
-            let text = batch.encode(|out, sample| self.write_sample(out, sample, &mut scratch));
+            let text =
+                Text::of(&batch, file, |out, sample| self.write_sample(out, sample, &mut scratch));
             // Not before now, or other types could take the address of some that `scratch` knows.
             if self.shared.len() > before {
                 self.shared.retain(|types| Arc::strong_count(types) > 1);
             }
             text
-        });
-        (Text(text), std::mem::take(&mut self.misfits))
+        })?;
+        Ok((text, std::mem::take(&mut self.misfits)))
     }
 }
 

@@ -8,48 +8,28 @@ mod line_escapes;
 mod line_protocol;
 mod number;
 mod sample;
-
-use std::ffi::c_int;
+mod text;
 
 pub use keys::Keys;
+use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList, PyString};
-use pyo3::{IntoPyObjectExt, ffi};
 
 use self::csv::Csv;
 use self::json::Json;
 use self::sample::Batch;
-
-/// Bytes that Python reads where they are. Copying megabytes would hold the GIL.
-#[pyclass(frozen, module = "kisanbus._core")]
-pub struct Text(Vec<u8>);
-
-#[pymethods]
-impl Text {
-    unsafe fn __getbuffer__(
-        this: Bound<'_, Self>,
-        view: *mut ffi::Py_buffer,
-        flags: c_int,
-    ) -> PyResult<()> {
-        let bytes = &this.get().0;
-        let (start, size) = (bytes.as_ptr().cast_mut().cast(), bytes.len() as isize);
-        // SAFETY: the view is read-only, and holds a reference to `this`, which never changes.
-        match unsafe { ffi::PyBuffer_FillInfo(view, this.as_ptr(), start, size, 1, flags) } {
-            0 => Ok(()),
-            _ => Err(PyErr::fetch(this.py())),
-        }
-    }
-}
+use self::text::Text;
 
 #[pyfunction]
-fn json_lines(py: Python<'_>, batch: Batch) -> Text {
-    Text(py.detach(|| {
+#[pyo3(signature = (batch, file = None))]
+fn json_lines(py: Python<'_>, batch: Batch, file: Option<i32>) -> PyResult<Text> {
+    py.detach(|| {
         let mut json = Json::default();
-        batch.encode(|out, sample| {
+        Text::of(&batch, file, |out, sample| {
             json.write_sample(out, sample);
             out.push(b'\n');
         })
-    }))
+    })
 }
 
 #[pyfunction]
@@ -66,11 +46,12 @@ fn json_messages(py: Python<'_>, batch: Batch) -> Vec<Bound<'_, PyBytes>> {
 }
 
 #[pyfunction]
-fn csv_rows(py: Python<'_>, batch: Batch) -> Text {
-    Text(py.detach(|| {
+#[pyo3(signature = (batch, file = None))]
+fn csv_rows(py: Python<'_>, batch: Batch, file: Option<i32>) -> PyResult<Text> {
+    py.detach(|| {
         let mut csv = Csv::default();
-        batch.encode(|out, sample| csv.write_sample(out, sample))
-    }))
+        Text::of(&batch, file, |out, sample| csv.write_sample(out, sample))
+    })
 }
 
 #[pyfunction]

@@ -61,6 +61,34 @@ impl Decimal {
     /// digits, which a processor could not predict.
     #[inline(always)]
     pub fn fill(self, room: &mut [u8; DECIMAL_ROOM]) -> usize {
+        let short = match self.places {
+            0 => self.fill_short::<1>(room),
+            1 => self.fill_short::<10>(room),
+            2 => self.fill_short::<100>(room),
+            _ => None,
+        };
+        short.unwrap_or_else(|| self.fill_long(room))
+    }
+
+    /// For up to eight digits before the point, and two after it. `ONE` is ten to the places.
+    #[inline(always)]
+    fn fill_short<const ONE: u64>(self, room: &mut [u8; DECIMAL_ROOM]) -> Option<usize> {
+        let size = Some(self.digits.unsigned_abs()).filter(|&size| size < 100_000_000 * ONE)?;
+        let (whole, hundredths) = (eight_digits(size / ONE), (size % ONE * (100 / ONE)) as u8);
+        let (leading, sign) =
+            ((whole | 1 << 56).trailing_zeros() / 8, usize::from(self.digits < 0));
+        room[0] = b'-';
+        put(room, sign, (whole >> (8 * leading) | ZEROS as u64).to_le_bytes());
+        let point = sign + 8 - leading as usize;
+        if ONE == 1 {
+            return Some(point);
+        }
+        put(room, point, [b'.', b'0' + hundredths / 10, b'0' + hundredths % 10]);
+        Some(point + 2 + usize::from(hundredths % 10 > 0))
+    }
+
+    #[inline(always)]
+    fn fill_long(self, room: &mut [u8; DECIMAL_ROOM]) -> usize {
         let (size, places) = (self.digits.unsigned_abs(), self.places.min(MOST_PLACES));
         let (high, low) = (size / 100_000_000, eight_digits(size % 100_000_000));
         let high =
