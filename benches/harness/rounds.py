@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from harness import fleet, loading, maps
 from harness.cases import POLLING
 from harness.processes import TrialFailed
+from harness.results import FAULTS, MOST_STOLEN
 from harness.setup import BUILD, Setup
 from harness.trial import Figures, run_trial
 
@@ -19,7 +20,8 @@ TITLES = {case.name: case.title for case in POLLING} | {
     "maps": maps.TITLE,
 }
 _PROGRESS = ("rate", "cpu_us", "cores", "responder_cores", "other_cores", "total_s", "start_s")
-_PROGRESS += ("stored", "memory_mb", "loop_p99_ms")
+_PROGRESS += ("stored", "memory_mb", "loop_p99_ms", "stolen_cores")
+_TRIES = 3
 
 
 def run_case(name: str, setup: Setup, args: Namespace) -> dict[str, dict]:
@@ -53,6 +55,16 @@ def run_case(name: str, setup: Setup, args: Namespace) -> dict[str, dict]:
         return _alternate(name, trials, args.rounds, {})
 
 
+def _undisturbed(trial: Callable[[], Figures]) -> Figures:
+    """Repeats a trial while the host takes the cores away. One with a fault always counts."""
+    tried = []
+    for _ in range(_TRIES):
+        tried.append(figures := trial())
+        if figures.get("stolen_cores", 0) <= MOST_STOLEN or any(map(figures.get, FAULTS)):
+            return figures
+    return min(tried, key=lambda figures: figures["stolen_cores"])
+
+
 def _alternate(
     case: str, trials: dict[str, Callable[[], Figures]], rounds: int, missing: dict[str, str]
 ) -> dict[str, dict]:
@@ -62,7 +74,7 @@ def _alternate(
             if "error" in rows[row]:
                 continue
             try:
-                figures = trials[row]()
+                figures = _undisturbed(trials[row])
             except TrialFailed as error:
                 outcome = str(error)
                 rows[row] = {"error": outcome}

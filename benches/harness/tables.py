@@ -5,7 +5,7 @@ from statistics import median
 
 from harness import loading, maps
 from harness.cases import STORING
-from harness.results import Entry, middle, problems, series
+from harness.results import MOST_STOLEN, Entry, middle, problems, series
 
 LABELS = {
     **{row: row.replace("-", " into ") for row in STORING},
@@ -158,6 +158,12 @@ def _notes(entry: Entry) -> str:
     if busy and max(busy) > _BUSY:
         notes.append(
             f"- **The machine was busy:** other programs took up to {max(busy):.1f} cores."
+        )
+    stolen = [cores for row in entry["rows"] for cores in series(entry, row, "stolen_cores")]
+    if disturbed := sum(cores > MOST_STOLEN for cores in stolen):
+        notes.append(
+            f"- **The host was busy** in {disturbed} of {len(stolen)} trials, "
+            f"and took up to {max(stolen):.1f} cores."
         )
     if lag := middle(entry, "kisanbus", "responder_lag_p99_ms"):
         shortest = min(series(entry, "kisanbus", "shortest_silence_ms"))

@@ -33,6 +33,7 @@ from harness.processes import (
     peak_megabytes,
     responding,
     running,
+    stolen_seconds,
 )
 from harness.setup import BUILD, PYTHON, Setup
 from harness.sites import write_site
@@ -49,6 +50,7 @@ class _Reading(NamedTuple):
     cpu: float
     responder_cpu: float
     other_cpu: float
+    stolen: float
     tally: memoryview
 
 
@@ -114,7 +116,8 @@ def _measure(
     def read() -> _Reading:
         clocks = time.monotonic(), cpu_seconds(process.pid), cpu_seconds(responder.pid)
         counts = memoryview(tally.tobytes()).cast("Q")
-        return _Reading(*clocks, others_user_seconds(process.pid, responder.pid), counts)
+        others = others_user_seconds(process.pid, responder.pid)
+        return _Reading(*clocks, others, stolen_seconds(), counts)
 
     polling_at = _await_polling(case, process, responder, tally)
     time.sleep(case.warm_up * seconds)
@@ -204,6 +207,7 @@ def _rates(case: Case, before: _Reading, after: _Reading, report: dict[str, Any]
         "cores": cores,
         "responder_cores": (after.responder_cpu - before.responder_cpu) / elapsed,
         "other_cores": max(0, (after.other_cpu - before.other_cpu) / elapsed),
+        "stolen_cores": (after.stolen - before.stolen) / elapsed,
         "replies": counted,
         "polls": sum(report["polls"]),
         "other_requests": report["others"],
