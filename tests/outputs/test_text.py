@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import reference_encoders as reference
 from support.scripted import ODD, VARIED, counting, deliver, sample
 
-from kisanbus import OutputError
+from kisanbus import OutputError, _core
 from kisanbus._recording.text import CSV_HEADER, csv_rows
 
 
@@ -92,6 +92,19 @@ def test_a_write_of_many_pieces_has_each_sample_once_and_in_order(kind):
         "influx": reference.LineProtocol().lines,
     }
     assert written(kind, *samples).encode() == wanted[kind](samples)
+
+
+def test_a_file_that_is_emptied_during_a_write_of_many_pieces_begins_with_its_header(monkeypatch):
+    written("csv", *counting(3))
+    encode, samples = _core.csv_rows, counting(3000)
+
+    def after_rotation(*arguments):
+        Path("out").write_bytes(b"")
+        monkeypatch.setattr(_core, "csv_rows", encode)
+        return encode(*arguments)
+
+    monkeypatch.setattr(_core, "csv_rows", after_rotation)
+    assert written("csv", *samples).encode() == CSV_HEADER + reference.csv_rows(samples)
 
 
 def test_half_a_line_from_a_killed_run_does_not_spoil_the_next():

@@ -100,9 +100,14 @@ class _Lines(RawOutput):
     def _append(self, descriptor: int, batch: Batch) -> None:
         size = os.fstat(descriptor).st_size
         try:
+            if size:
+                self._send(descriptor, self._first)
+            rest = self._encode(batch, descriptor)
             # Rotating a log by truncation empties the file, header and all.
-            self._send(descriptor, self._first if size else self._header)
-            self._send(descriptor, self._encode(batch, descriptor))
+            if not os.fstat(descriptor).st_size:
+                size = 0
+                self._send(descriptor, self._header)
+            self._send(descriptor, rest)
         except Exception as error:
             os.ftruncate(descriptor, size)
             if getattr(error, "errno", None) == errno.ENOSPC:

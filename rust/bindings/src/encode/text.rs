@@ -52,13 +52,16 @@ impl Text {
     }
 }
 
-/// Says whether this system lets it write.
+/// Says whether it has written. An empty file may have been rotated, and then needs its header.
 #[cfg(unix)]
 fn write_to(descriptor: c_int, bytes: &[u8]) -> io::Result<bool> {
     use std::io::Write;
     use std::os::fd::FromRawFd;
     // SAFETY: the caller keeps the descriptor open during the call, and it is not closed here.
     let mut file = std::mem::ManuallyDrop::new(unsafe { std::fs::File::from_raw_fd(descriptor) });
+    if file.metadata()?.len() == 0 {
+        return Ok(false);
+    }
     file.write_all(bytes).map(|()| true)
 }
 
