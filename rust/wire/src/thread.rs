@@ -72,8 +72,11 @@ impl Thread {
 
     /// Serves a line from another thread, and says whether this one must be woken to learn of it.
     pub(crate) fn serve_without_waking(&self, wire: &Wire, index: usize, slot: &mut Slot) -> bool {
-        let before = slot.wake_at;
-        slot.advance(now());
+        let (before, time) = (slot.wake_at, now());
+        // A line whose time has come is left to the thread, which reads its port first.
+        if time < before || !slot.line.relies_on_silence() {
+            slot.advance(time);
+        }
         self.write(wire, index, slot);
         slot.tend_port();
         wire.post(index, &mut slot.line);

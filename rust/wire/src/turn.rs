@@ -35,6 +35,8 @@ struct Served<'a> {
     to_the_end: bool,
     /// What has been read, and where that begins in the buffer.
     reading: Option<(Reading, usize)>,
+    /// When its last bytes of this turn were read, or 0.
+    read_at: Nanos,
 }
 
 pub(crate) struct Turn<'a> {
@@ -64,12 +66,13 @@ impl<'a> Turn<'a> {
         for depth in (0..Line::PREFETCH_DEPTH).take_while(|_| self.lines.len() > 1) {
             self.lines.iter().for_each(|served| served.slot.line.prefetch(depth));
         }
+        let began_at = now();
         while self.lines.iter().any(|served| served.must_read) {
             self.read();
             self.receive();
         }
-        let time = now();
-        self.lines.iter_mut().for_each(|served| served.slot.advance(time));
+        // Nothing is known of what has come since a port was read.
+        self.lines.iter_mut().for_each(|served| served.slot.advance(served.read_at.max(began_at)));
         self.write();
         for served in &mut self.lines {
             served.slot.tend_port();
@@ -98,8 +101,8 @@ impl<'a> Turn<'a> {
                             times.change(index, wanted, NEVER);
                         }
                         to_the_end |= slot.paused_until() != NEVER;
-                        // A reply that waits unread, because this thread was held up, is no timeout.
-                        must_read |= to_the_end || slot.line.is_listening();
+                        // Bytes that wait unread, because this thread was held up, are no silence.
+                        must_read |= to_the_end || slot.line.relies_on_silence();
                     }
                 }
             }
@@ -111,6 +114,7 @@ impl<'a> Turn<'a> {
                 must_read,
                 to_the_end,
                 reading: None,
+                read_at: 0,
             });
         }
         self.causes.clear();
@@ -123,7 +127,7 @@ impl<'a> Turn<'a> {
             let (port, room) = (served.slot.port.as_mut(), &mut self.buffer[start..][..BUFFER]);
             served.must_read = false;
             if let Some(reading) = port.and_then(|port| port.read(room, time)) {
-                served.reading = Some((reading, start));
+                (served.reading, served.read_at) = (Some((reading, start)), reading.at);
                 (start, time) = (start + reading.size.unwrap_or(0), reading.at);
             }
         }

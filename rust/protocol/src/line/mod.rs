@@ -217,6 +217,12 @@ impl Line {
         !self.pending.is_empty()
     }
 
+    /// Whether a timeout or a withheld result depends on nothing having come. Its driver must then
+    /// advance it no further than the time at which the port was last read.
+    pub fn relies_on_silence(&self) -> bool {
+        self.is_listening() || self.sequences.awaited_until() > 0
+    }
+
     pub fn has_results(&self) -> bool {
         !(self.records.is_empty() && self.notices.is_empty())
     }

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
+use std::thread::sleep;
+use std::time::Duration;
 
 use kisanbus_protocol::checks::crc16;
 use kisanbus_protocol::line::*;
@@ -112,4 +114,22 @@ fn times_that_are_served_together_are_none_of_them_served_early() {
     for device in 0..LINES {
         assert!(rig.wire.outbox().latest(device)[0].record.at >= due(device));
     }
+}
+
+#[test]
+fn a_reply_that_waits_unread_while_the_thread_is_held_up_is_no_timeout_to_a_caller() {
+    let mut rig = Rig::new();
+    let index = rig.wire.add_line(line(Medium::Stream, SECOND), true);
+    let other = rig.add(Medium::Stream);
+    let (mut peer, mut other_peer) = (rig.connect(index), rig.connect(other));
+    rig.wire.inspect(other, |_| {
+        // The thread wakes for this byte, and waits for the lock that is held here.
+        other_peer.write_all(&[0]).unwrap();
+        sleep(Duration::from_millis(100));
+        rig.request(index, 1);
+        answer(&mut peer, &SEVEN);
+        sleep(Duration::from_millis(1100));
+        rig.wire.act(index, |_, _| ());
+    });
+    assert_eq!(rig.result(index, 1), Ok(vec![0, 7]));
 }
