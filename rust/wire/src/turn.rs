@@ -35,7 +35,7 @@ struct Served<'a> {
     to_the_end: bool,
     /// What has been read, and where that begins in the buffer.
     reading: Option<(Reading, usize)>,
-    /// When its last bytes of this turn were read, or 0.
+    /// When it was last read in this turn, or found to have failed. Otherwise 0.
     read_at: Nanos,
 }
 
@@ -134,7 +134,7 @@ impl<'a> Turn<'a> {
     }
 
     fn receive(&mut self) {
-        for Served { index, slot, must_read, to_the_end, reading, .. } in &mut self.lines {
+        for Served { index, slot, must_read, to_the_end, reading, read_at, .. } in &mut self.lines {
             let Slot { line, port, .. } = &mut **slot;
             let (Some((reading, start)), Some(port)) = (reading.take(), port) else { continue };
             match reading.size {
@@ -142,7 +142,10 @@ impl<'a> Turn<'a> {
                     let may_have_more = port.give(line, reading.at, &self.buffer[start..][..size]);
                     *must_read = may_have_more || *to_the_end;
                 }
-                Err(failure) => self.thread.fail(self.wire, *index, slot, failure),
+                Err(failure) => {
+                    self.thread.fail(self.wire, *index, slot, failure);
+                    *read_at = now();
+                }
             }
         }
     }
