@@ -68,7 +68,7 @@ impl<'a> Turn<'a> {
         }
         let began_at = now();
         while self.lines.iter().any(|served| served.must_read) {
-            self.read();
+            self.read(began_at);
             self.receive();
         }
         // Nothing is known of what has come since a port was read.
@@ -120,15 +120,15 @@ impl<'a> Turn<'a> {
         self.causes.clear();
     }
 
-    fn read(&mut self) {
-        let (mut start, mut time) = (0, now());
+    fn read(&mut self, time: Nanos) {
+        let mut start = 0;
         for served in self.lines.iter_mut().filter(|served| served.must_read) {
             self.buffer.resize(self.buffer.len().max(start + BUFFER), 0);
             let (port, room) = (served.slot.port.as_mut(), &mut self.buffer[start..][..BUFFER]);
             served.must_read = false;
             if let Some(reading) = port.and_then(|port| port.read(room, time)) {
                 (served.reading, served.read_at) = (Some((reading, start)), reading.at);
-                (start, time) = (start + reading.size.unwrap_or(0), reading.at);
+                start += reading.size.unwrap_or(0);
             }
         }
     }
