@@ -8,8 +8,6 @@ from typing import Any
 FORMAT = 1
 # Cores that a virtual machine's host may take during a trial.
 MOST_STOLEN = 0.1
-# The figures that are 0 in a sound trial.
-FAULTS = ("wrong", "unmatched", "failed", "partial_broadcasts", "short_silences")
 
 # "title", "date", "machine", "versions", "loop", "seconds", and "rows". A row is a contender, or
 # a variant of the case. It has "rounds", a list of figures, or "error", why it could not run.

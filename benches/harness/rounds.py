@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from harness import fleet, loading, maps
 from harness.cases import POLLING
 from harness.processes import TrialFailed
-from harness.results import FAULTS, MOST_STOLEN
+from harness.results import MOST_STOLEN, is_sound
 from harness.setup import BUILD, Setup
 from harness.trial import Figures, run_trial
 
@@ -55,12 +55,13 @@ def run_case(name: str, setup: Setup, args: Namespace) -> dict[str, dict]:
         return _alternate(name, trials, args.rounds, {})
 
 
-def _undisturbed(trial: Callable[[], Figures]) -> Figures:
-    """Repeats a trial while the host takes the cores away. One with a fault always counts."""
+def _undisturbed(case: str, row: str, trial: Callable[[], Figures]) -> Figures:
+    """Repeats a trial while the host takes the cores away. One that we fail always counts."""
     tried = []
     for _ in range(_TRIES):
         tried.append(figures := trial())
-        if figures.get("stolen_cores", 0) <= MOST_STOLEN or any(map(figures.get, FAULTS)):
+        has_failed = not is_sound(case, {"rows": {row: {"rounds": [figures]}}})
+        if has_failed or figures.get("stolen_cores", 0) <= MOST_STOLEN:
             return figures
     return min(tried, key=lambda figures: figures["stolen_cores"])
 
@@ -74,7 +75,7 @@ def _alternate(
             if "error" in rows[row]:
                 continue
             try:
-                figures = _undisturbed(trials[row])
+                figures = _undisturbed(case, row, trials[row])
             except TrialFailed as error:
                 outcome = str(error)
                 rows[row] = {"error": outcome}
