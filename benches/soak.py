@@ -7,10 +7,13 @@ of the transactions each. Linux only: it reads /proc.
 
 import argparse
 import os
+import shutil
 import sys
+import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 from soaking.run import soak
 
@@ -24,7 +27,8 @@ def main() -> int:
     args = parser.parse_args()
 
     print("process transactions     MB  descriptors  threads  tasks", flush=True)
-    each = partial(soak, total=args.transactions // len(HALVES), seed=args.seed)
+    traces = Path(tempfile.mkdtemp(prefix="kisanbus-soak-"))
+    each = partial(soak, total=args.transactions // len(HALVES), seed=args.seed, traces=traces)
     with ProcessPoolExecutor(len(HALVES)) as processes:
         reports = list(processes.map(each, HALVES))
 
@@ -39,7 +43,10 @@ def main() -> int:
     failures = sum((report.failures for report in reports), Counter[tuple[str, str]]())
     for (check, device), count in sorted(failures.items()):
         print(f"FAILED: {check}: {device}: {count:,}")
-    if not failures:
+    if failures:
+        print(f"each bus's frames are in {traces}; look for FAILED")
+    else:
+        shutil.rmtree(traces)
         print("passed: no wrong value, no unrequested write, no starved device, no growth")
     return int(bool(failures))
 

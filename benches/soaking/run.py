@@ -8,13 +8,16 @@ import sys
 import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import partial
+from pathlib import Path
 
 import anyio
 
 import kisanbus
 from kisanbus.simulator import Received, Simulator
 from soaking import lasting, mixed
+from soaking.traffic import Traffic
 from soaking.usage import Usage
 
 OUTAGE = 0.4
@@ -42,14 +45,16 @@ class Report:
 
 
 class Soak:
-    def __init__(self, half: int, seed: int) -> None:
+    def __init__(self, half: int, seed: int, folder: Path) -> None:
         seed = 2 * seed + half
         self.half, self.chance, self.report = half, random.Random(seed), Report()
         self.mixed = mixed.make_buses(half)
         self.troubles = lasting.Troubles(("native", "pyserial")[half])
+        self.traffic = Traffic(folder, self.mixed)
         self.site = self.troubles.site_with(self.mixed)
         self.sim = sim = Simulator(self.site, paced=False)
         self.devices = {device.name: device for bus in self.site.buses for device in bus.devices}
+        self.bus_of = {device.name: bus.name for bus in self.site.buses for device in bus.devices}
         self.busy = [device.name for bus in self.mixed for device in bus.devices]
         for name in self.devices:
             # A fault that never strikes, whose filter sees every request as it comes.
@@ -66,7 +71,8 @@ class Soak:
         self.good = Counter[str]()
         self.good_at = dict.fromkeys(self.busy, time.monotonic())
 
-    def fail(self, check: str, device: str, what: object) -> None:
+    def fail(self, check: str, device: str, what: object, time: datetime | None = None) -> None:
+        self.traffic.note(self.bus_of.get(device, ""), f"FAILED: {check}: {device}: {what}", time)
         device += f" (process {self.half + 1})"
         self.report.failures[check, device] += 1
         if self.report.failures[check, device] == 1:
@@ -85,6 +91,7 @@ class Soak:
             now = time.monotonic()
             for sample in batch:
                 right, faults = self.right[sample.device], sample.faults
+                self.traffic.note_sample(sample)
                 if faults:
                     report.faults.update(faults.values())
                 else:
@@ -95,7 +102,7 @@ class Soak:
                     expected = None if name in faults else right.get(name, value)
                     if value != expected:
                         what = f"{name} is {value}, not {expected}"
-                        self.fail("wrong value", sample.device, what)
+                        self.fail("wrong value", sample.device, what, sample.time)
             # Larger batches leave more of the processor to the simulator.
             await anyio.sleep(0.05)
 
@@ -212,9 +219,10 @@ class Soak:
                 self.fail("stuck", name, self.engine.device(name).latest)
 
     async def run(self, total: int) -> Report:
-        with self.sim as sim:
+        with self.traffic, self.sim as sim:
             async with kisanbus.Engine(sim.site) as engine, anyio.create_task_group() as tasks:
                 self.engine = engine
+                self.traffic.trace(engine)
                 tasks.start_soon(self.check_samples)
                 async with anyio.create_task_group() as troubles:
                     troubles.start_soon(self.disturb)
@@ -236,6 +244,9 @@ class Soak:
         return report
 
 
-def soak(half: int, total: int, seed: int) -> Report:
-    logging.disable(logging.WARNING)
-    return anyio.run(Soak(half, seed).run, total)
+def soak(half: int, total: int, seed: int, traces: Path) -> Report:
+    folder = traces / f"process-{half + 1}"
+    folder.mkdir()
+    logging.Formatter.converter = time.gmtime
+    logging.basicConfig(filename=folder / "log.txt", format="%(asctime)s %(message)s", level="INFO")
+    return anyio.run(Soak(half, seed, folder).run, total)
