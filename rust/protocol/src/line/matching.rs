@@ -132,7 +132,7 @@ impl Line {
                 false => fence && self.unanswered.note_reply(unit, frame),
             };
             reply.ambiguous |= self.mixed.met_late_reply && self.wiring.framing != Framing::Rtu;
-            reply.read_again = self.check_repeat(now, index, frame, reply.ambiguous);
+            reply.read_again = self.check_repeat(now, index, frame, *reply);
         }
         // If this was a repeat or a deferred reply, the request's own is still to come.
         let displaced = reply.read_again || self.deferred.may_be(frame);

@@ -7,6 +7,7 @@
 
 use super::history::{History, Similarity::*, fingerprint};
 use super::job::{Transaction, Work};
+use super::matching::Reply;
 use super::{Line, Medium, UnitId};
 use crate::Nanos;
 use crate::framing::{Frame, Framing};
@@ -20,15 +21,16 @@ impl Line {
     }
 
     /// Compares the reply to the transaction at `index` with earlier ones, and says whether it must
-    /// be read again. If it only has to wait, its job is marked so. An `unused` one is only noted.
+    /// be read again. If it only has to wait, its job is marked so. An ambiguous one is only noted.
     pub(super) fn check_repeat(
         &mut self,
         now: Nanos,
         index: usize,
         frame: Frame,
-        unused: bool,
+        Reply { refusal, ambiguous: unused, .. }: Reply,
     ) -> bool {
-        let Transaction { ref job, ref fence, sent_at, wire_time, .. } = self.pending[index];
+        let Transaction { ref job, ref fence, sent_at, wire_time, damaged, .. } =
+            self.pending[index];
         let (request, reply) = (self.pending[index].request().clone(), fingerprint(frame));
         let (least, longest) = self.silences(request.id, wire_time);
         let (wanted, awaited, flat_out) = match &job.work {
@@ -53,10 +55,12 @@ impl Line {
         sequence.varied |= sequence.check.is_some() && sequence.reply != reply;
 
         // Silence proves nothing if the true reply is lost, so where repeats are to be expected,
-        // a read that may have got one is sent again.
+        // a read that may have got one is sent again. Elsewhere that is done after a damaged frame,
+        // which may have been the true reply, and once for a request whose replies had been its own.
         let is_suspect = match job.suspected_repeat {
             None if known => seen.could_be_displaced(sequence.mixed),
-            None => self.settings.medium == Medium::Datagram && seen.is_foreign(),
+            None if self.settings.medium == Medium::Datagram || damaged => seen.is_foreign(),
+            None => seen.first_in_common && seen.is_foreign() && refusal.is_none(),
             Some(_) if job.extra_requests >= MOST_REREADS => false,
             Some(before) => known && (before != reply || seen.early) && seen.is_foreign(),
         };

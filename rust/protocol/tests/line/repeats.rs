@@ -132,6 +132,42 @@ fn a_repeat_never_passes_in_awaited_reads() {
 }
 
 #[test]
+fn a_first_repeat_does_not_pass_for_a_reply_that_is_lost_late_or_damaged() {
+    let fates = ["lost", "late", "damaged"];
+    for (contents, period) in [(DISTINCT, 0), (COUNTING, 0), (COUNTING, 100 * MS), (PARTING, 0)] {
+        // Registers that were once equal are not read again for being so.
+        let were_equal = contents(0, 0) == contents(500, 0);
+        for fate in &fates[if were_equal { 2 } else { 0 }..] {
+            let mut device = Device::new(contents, Some((60, 0, 15 * MS)), false);
+            let mut rig = polling(serial(), period);
+            rig.run(8 * SECOND, |now, request| {
+                let mut frames = device.answer(now, request);
+                match *fate {
+                    _ if device.replies.len() != 62 => {}
+                    "lost" => frames.clear(),
+                    "late" => {
+                        frames[0].0 += 80 * MS;
+                        device.free_at += 80 * MS;
+                    }
+                    _ => frames[0].1[4] ^= 1,
+                }
+                frames
+            });
+            (0..2).for_each(|step| assert_own(&device, step, &values(&rig, step), fate));
+        }
+    }
+}
+
+#[test]
+fn registers_that_come_to_be_equal_cost_one_more_read_each() {
+    let meeting: Contents = |address, reads| if reads < 10 { address } else { 1 + reads / 5 % 3 };
+    let (mut rig, mut device) = (polling(serial(), 100 * MS), Device::new(meeting, None, false));
+    rig.run(60 * SECOND - 10 * MS, |now, request| device.answer(now, request));
+    assert_eq!((values(&rig, 0).len(), values(&rig, 1).len()), (600, 600));
+    assert!((1201..=1202).contains(&rig.sent.len()), "{}", rig.sent.len());
+}
+
+#[test]
 fn a_single_request_does_not_stay_one_reply_behind() {
     let mut device = Device::new(COUNTING, Some((40, 0, 8 * MS)), false);
     let mut rig = Rig::new(serial());
