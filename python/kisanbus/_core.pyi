@@ -343,8 +343,8 @@ class Line:
     # The portable transport. `marked` bytes are from a terminal under PARMRK.
     def opened(self) -> None: ...
     def receive(self, data: bytes, marked: bool) -> bool: ...
-    def advance(self) -> tuple[bytes, int | None]:
-        """What to send, and when to call again."""
+    def advance(self, read_at: int) -> tuple[bytes, int | None]:
+        """What to send, and when to call again. `read_at` is when the port last had nothing."""
 
     def sent(self) -> None: ...
     def port_change(self) -> tuple[int, str] | None:

@@ -44,6 +44,19 @@ async def test_a_blocked_loop_causes_no_timeout_and_no_burst(line):
         assert stats.devices["d1"].overruns >= block / period - 2
 
 
+@on(*PROTOCOLS)
+async def test_replies_that_a_blocked_loop_reads_late_are_not_taken_for_slow_ones(line, caplog):
+    async with running(site(line, device(line), timeout="100ms")) as plant:
+        simulated = plant.sim.device("d1")
+        await plant.good()
+        simulated.misbehave("late", delay=0.01)
+        for _ in range(6):
+            time.sleep(0.12)
+            asked = len(simulated.requests)
+            await until(lambda asked=asked: len(simulated.requests) > asked)
+    assert "to arrive" not in caplog.text
+
+
 async def test_the_native_transport_goes_on_polling_while_the_loop_is_blocked():
     async with running(site(LINES["rtu"])) as plant:
         await plant.good()

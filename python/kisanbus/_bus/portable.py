@@ -33,8 +33,7 @@ class PortableConnection(Connection):
             self._woken.set()
 
     def serve_now(self) -> None:
-        self._read()
-        self._advance()
+        self._advance(self._read())
         self.wake()
 
     async def run(self) -> None:
@@ -48,8 +47,7 @@ class PortableConnection(Connection):
         while True:
             self._woken = anyio.Event()
             # Read first, so that a reply that came while the loop was blocked is no timeout.
-            self._read()
-            wake_at = self._advance()
+            wake_at = self._advance(self._read())
             self.master.deliver()
             if (link := self._link) and link.serial and (change := self.line.port_change()):
                 await self._change_settings(link, *change)
@@ -76,16 +74,21 @@ class PortableConnection(Connection):
         async with self._changing:
             await link.close(patience)
 
-    def _read(self) -> None:
+    def _read(self) -> int:
+        """Gives the time of the last read. Nothing is known of what has come since."""
+        read_at = _core.now()
         try:
             while self._link and self._work <= _WORK_LIMIT and (data := self._link.read()):
                 answered = self.line.receive(data, self._link.marks_errors)
                 self._work = 0 if answered else self._work + len(data) + _READ_COST
+                read_at = _core.now()
         except OSError as error:
             self._fail(error)
+            return _core.now()
+        return read_at
 
-    def _advance(self) -> int | None:
-        outgoing, wake_at = self.line.advance()
+    def _advance(self, read_at: int) -> int | None:
+        outgoing, wake_at = self.line.advance(read_at)
         if outgoing and self._link:
             try:
                 self._link.write(outgoing)

@@ -176,9 +176,9 @@ impl Line {
         self.act(|line, now| receive(line, now, data))
     }
 
-    fn advance(&self) -> (Vec<u8>, Option<u64>) {
-        self.act(|line, now| {
-            let next = line.advance(now);
+    fn advance(&self, read_at: u64) -> (Vec<u8>, Option<u64>) {
+        self.act(|line, _| {
+            let next = line.advance(read_at);
             (line.outgoing().to_vec(), (next != NEVER).then_some(next))
         })
     }

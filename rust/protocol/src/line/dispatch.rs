@@ -14,6 +14,7 @@ const LATE: Nanos = 5 * MILLISECOND;
 impl Line {
     /// Does whatever is due, and gives the time at which to call again.
     pub fn advance(&mut self, now: Nanos) -> Nanos {
+        self.hold_ups.note_driver(now);
         self.expire(now);
         self.expire_barrier(now);
         self.expire_deferred(now);
@@ -47,7 +48,9 @@ impl Line {
             }
         }
         self.expire_connection(now);
-        self.wake_time(now)
+        let wake_at = self.wake_time(now);
+        self.hold_ups.expect_driver(wake_at.max(now));
+        wake_at
     }
 
     #[inline]

@@ -213,9 +213,11 @@ impl Line {
 
     pub(super) fn forwarded_ended(&mut self, now: Nanos, ended: &Transaction) {
         let Some(own) = ended.job.forwarded else { return };
-        let (unit, delay) = (&mut self.units[ended.job.unit], now.saturating_sub(own.scan_due));
+        let took = self.time_on_line(ended, now);
+        let delay = (ended.sent_at + took).saturating_sub(own.scan_due);
+        let unit = &mut self.units[ended.job.unit];
         unit.missed_forwarded = now >= ended.deadline;
-        unit.forward_again_at = now + ABSENT_SPACING * now.saturating_sub(ended.sent_at);
+        unit.forward_again_at = now + ABSENT_SPACING * took;
         // After a timeout, the line is left alone for up to a quarter as long again.
         let delay = if unit.missed_forwarded { delay + delay / 4 } else { delay };
         self.forwarding.allowed_at = self.forwarding.allowed_at.max(now + DELAY_SPACING * delay);

@@ -154,6 +154,8 @@ pub(super) struct Transaction {
     /// It is not a broadcast.
     pub(super) awaits_reply: bool,
     pub(super) sent_at: Nanos,
+    /// The total of the line's hold-ups then.
+    pub(super) held_up: Nanos,
     /// The time that request and reply spend on the wire.
     pub(super) wire_time: Nanos,
     /// The time that the reply was given to begin, and when that is over.

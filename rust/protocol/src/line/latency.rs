@@ -23,8 +23,14 @@ pub(super) struct SlowReplies {
 }
 
 impl Line {
+    /// From a request until `end`, without the time in which the driver was held up.
+    pub(super) fn time_on_line(&self, transaction: &Transaction, end: Nanos) -> Nanos {
+        self.hold_ups.time_without(transaction.sent_at, transaction.held_up, end)
+    }
+
     /// A reply is `useful` if it is surely the answer to the job's own request.
     pub(super) fn time_reply(&mut self, now: Nanos, answered: &Transaction, useful: bool) {
+        let own = self.time_on_line(answered, now);
         let (unit, took) =
             (&mut self.units[answered.job.unit], now.saturating_sub(answered.sent_at));
         let slowest = self.slowest_reply.map_or(0, |slowest| slowest - slowest / 64);
@@ -35,12 +41,12 @@ impl Line {
         if useful {
             // In a pipeline, a reply also waits for those before it.
             let is_slow =
-                took > answered.wire_time + unit.policy.timeout && self.settings.pipeline == 1;
+                own > answered.wire_time + unit.policy.timeout && self.settings.pipeline == 1;
             unit.slow.count = if is_slow { unit.slow.count.saturating_add(1) } else { 0 };
             unit.symptom = None;
             if unit.slow.count >= SLOW_REPLIES {
-                unit.slow.spent += took;
-                self.observe(answered.job.unit, Symptom::Trickles { took });
+                unit.slow.spent += own;
+                self.observe(answered.job.unit, Symptom::Trickles { took: own });
             }
         }
     }

@@ -39,6 +39,7 @@ impl Line {
         if bytes.is_empty() {
             return false;
         }
+        self.hold_ups.note_driver(now);
         let awaited = self.pending.len();
         if self.settings.trace {
             self.notices.push(Notice::Traced { at: now, sent: false, bytes: bytes.into() });

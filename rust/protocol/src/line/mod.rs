@@ -21,6 +21,7 @@ mod forwarded;
 mod health;
 mod heartbeats;
 mod history;
+mod hold_ups;
 mod ids;
 mod job;
 mod latency;
@@ -93,6 +94,7 @@ pub struct Line {
     units: unit::Units,
     stats: LineStats,
     health: health::Health,
+    hold_ups: hold_ups::HoldUps,
     /// The slowest recent time from a request's end to its reply's start, if there has been one.
     slowest_reply: Option<Nanos>,
 

@@ -84,6 +84,7 @@ impl Line {
 
     /// No reply was found, so one may still come.
     pub(super) fn failed(&mut self, now: Nanos, failed: Transaction) {
+        let waited = self.time_on_line(&failed, now);
         let (request, unit) = (failed.request(), &mut self.units[failed.job.unit]);
         if !request.is_broadcast() {
             *unit.stats.faults.entry(failed.fault).or_default() += 1;
@@ -93,7 +94,6 @@ impl Line {
                 if unit.policy.fence {
                     self.unanswered.add(request, now);
                 }
-                let waited = now.saturating_sub(failed.sent_at);
                 let drain = if request.is_anonymous() { waited } else { DRAIN.min(waited / 4) };
                 self.quiet_at = self.quiet_at.max(now + drain);
             }

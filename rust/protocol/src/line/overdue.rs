@@ -21,6 +21,7 @@ struct TimedOut {
     request: Arc<Request>,
     id: u16,
     sent_at: Nanos,
+    held_up: Nanos,
     wire_time: Nanos,
 }
 
@@ -98,13 +99,14 @@ impl Line {
 
     pub(super) fn timed_out(&mut self, now: Nanos, failed: &Transaction) {
         self.note_overtaking(now, failed);
-        let Transaction { id, sent_at, wire_time, .. } = *failed;
+        let Transaction { id, sent_at, held_up, wire_time, .. } = *failed;
         let time = if failed.may_be_queued() { self.blocking_time(failed.job.unit) } else { 0 };
         let Overdue { requests, until, .. } = &mut self.overdue;
         if requests.len() == MOST_REQUESTS {
             requests.pop_front();
         }
-        requests.push_back(TimedOut { request: failed.request().clone(), id, sent_at, wire_time });
+        let request = failed.request().clone();
+        requests.push_back(TimedOut { request, id, sent_at, held_up, wire_time });
         *until = (sent_at.max(*until) + time).min(sent_at + LATEST);
         if time > 0 && self.settings.pipeline > 1 {
             self.extend_deadlines();
@@ -118,7 +120,8 @@ impl Line {
         }
         self.note_overtaking(now, failed);
         if failed.fault == Fault::Exception(NO_RESPONSE) && !ambiguous {
-            self.overdue.gateway_time = now.saturating_sub(failed.sent_at.max(self.overdue.last.0));
+            let since_last = now.saturating_sub(self.overdue.last.0);
+            self.overdue.gateway_time = self.time_on_line(failed, now).min(since_last);
         }
     }
 
@@ -138,7 +141,8 @@ impl Line {
             && lost.request.judge(frame, &mut Vec::new()) == Verdict::Refusal(gave_up);
         let (before, whose) = std::mem::replace(&mut self.overdue.last, (now, number));
         let allowed = lost.wire_time + self.units[number].policy.timeout;
-        let (took, own_turn) = (now - lost.sent_at, now - lost.sent_at.max(before));
+        let took = self.hold_ups.time_without(lost.sent_at, lost.held_up, now);
+        let own_turn = took.min(now - before);
         if from_gateway {
             // A gateway that has served a later request was not blocked by this one until then.
             let free_at = if self.settings.pipeline == 1 { self.overdue.answered_at } else { 0 };

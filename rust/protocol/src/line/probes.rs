@@ -73,7 +73,7 @@ impl Line {
 
     /// From a failed request until the line can be used again.
     fn time_taken(&self, now: Nanos, failed: &Transaction) -> Nanos {
-        let taken = self.quiet_at.max(self.overdue.until).max(now) - failed.sent_at;
+        let taken = self.time_on_line(failed, self.quiet_at.max(self.overdue.until).max(now));
         // In a pipeline, the rest of that time was spent waiting behind other requests.
         let own = failed.timeout + self.blocking_time(failed.job.unit);
         if self.settings.pipeline > 1 { taken.min(own) } else { taken }

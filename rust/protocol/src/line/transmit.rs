@@ -19,6 +19,7 @@ impl Line {
         }
         self.outgoing.clear();
         let delay = now.saturating_sub(self.stamped_at);
+        self.hold_ups.note_late_write(delay);
         self.quiet_at += delay;
         self.mixed.drained_at += delay;
         let fresh = self.pending.iter_mut().rev().take_while(|t| t.sent_at >= self.stamped_at);
@@ -105,6 +106,7 @@ impl Line {
             id,
             awaits_reply,
             sent_at: now,
+            held_up: self.hold_ups.total(),
             wire_time,
             timeout,
             deadline: now + wire_time + timeout,

@@ -3,6 +3,7 @@ mod attribution;
 mod changes;
 mod forwarded;
 mod heartbeats;
+mod hold_ups;
 mod mixed;
 mod neighbours;
 mod quirks;

@@ -139,6 +139,14 @@ impl Rig {
         }
     }
 
+    /// The driver does nothing for this long, as when its event loop is blocked.
+    pub fn hold_up(&mut self, time: Nanos) {
+        self.now += time;
+        while self.coming.first().is_some_and(|first| first.0 <= self.now) {
+            self.line.receive(self.now, &self.coming.remove(0).1);
+        }
+    }
+
     pub fn run_well(&mut self, time: Nanos) {
         self.run(time, |_, request| vec![(2 * MS, reply_to(request))]);
     }
