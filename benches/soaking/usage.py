@@ -21,9 +21,8 @@ class Usage(NamedTuple):
 
     @classmethod
     def settled(cls, seen: list["Usage"]) -> "Usage":
-        """The least counts of the later half, since ports that are being reopened come and go."""
-        _, *counts = zip(*seen[len(seen) // 2 :], strict=True)
-        return cls(seen[-1].megabytes, *map(min, counts))
+        """The least of the later half, since reopened ports and bursts of frames come and go."""
+        return cls(*map(min, zip(*seen[len(seen) // 2 :], strict=True)))
 
     def grown_since(self, first: "Usage") -> list[str]:
         return [

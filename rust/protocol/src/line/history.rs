@@ -47,7 +47,7 @@ pub(super) struct Comparison {
     pub(super) early: bool,
     /// The request was last answered only a moment ago.
     pub(super) recent: bool,
-    /// The request has had several replies, and this is the first that another request has had.
+    /// The request has had several replies, and none in common with those that have had this one.
     pub(super) first_in_common: bool,
     request: u64,
     next: Last,
@@ -84,9 +84,10 @@ struct Last {
     at: Nanos,
     similarity: Similarity,
     streak: u8,
-    /// How many replies the request has had, and whether another request had one of them.
+    /// How many replies the request has had.
     replies: u8,
-    has_had_in_common: bool,
+    /// A bit for each other request that had one of them, by its number modulo 32.
+    in_common: u32,
     fastest: Nanos,
 }
 
@@ -193,11 +194,11 @@ impl History {
         let request =
             hash(request.id, if request.is_write() { &confirmation } else { &request.body });
         let last = self.find(request).ok().map(|index| &self.last[index].1);
-        let (mut own, mut other, mut in_common) = (false, None, false);
+        let (mut own, mut other, mut in_common) = (false, None, 0);
         for entry in self.replies.iter().filter(|entry| entry.is(reply)) {
             let is_current = writes == self.writes && entry.0 & Entry::WRITTEN_SINCE == 0;
             let is_own = last.is_some_and(|last| last.number == entry.request());
-            in_common |= !is_own && entry.request() != UNKNOWN;
+            in_common |= u32::from(!is_own && entry.request() != UNKNOWN) << (entry.request() % 32);
             if is_current && is_own {
                 own = true;
             } else {
@@ -219,8 +220,7 @@ impl History {
         let alike = last.filter(|last| last.similarity == similarity);
         let streak = alike.map_or(0, |last| last.streak.saturating_add(1));
         let fastest = last.map_or(latency, |last| last.fastest + last.fastest / 256);
-        let (replies, had_in_common) =
-            last.map_or((0, false), |last| (last.replies, last.has_had_in_common));
+        let (replies, had_in_common) = last.map_or((0, 0), |last| (last.replies, last.in_common));
         Comparison {
             similarity,
             shared: other.is_some(),
@@ -229,7 +229,9 @@ impl History {
             unusual: streak == 0 && last.is_some_and(|last| last.streak >= STEADY_STREAK),
             early: latency + (fastest / 8).max(MILLISECOND / 2) < fastest,
             recent: last.is_some_and(|last| now < last.at + RECENT),
-            first_in_common: in_common && !had_in_common && replies > STEADY_STREAK,
+            first_in_common: in_common != 0
+                && in_common & had_in_common == 0
+                && replies > STEADY_STREAK,
             request,
             next: Last {
                 number: UNKNOWN,
@@ -239,7 +241,7 @@ impl History {
                 similarity,
                 streak,
                 replies: replies.saturating_add(1),
-                has_had_in_common: in_common || had_in_common,
+                in_common: in_common | had_in_common,
                 fastest: fastest.min(latency),
             },
         }

@@ -56,7 +56,7 @@ impl Line {
 
         // Silence proves nothing if the true reply is lost, so where repeats are to be expected,
         // a read that may have got one is sent again. Elsewhere that is done after a damaged frame,
-        // which may have been the true reply, and once for a request whose replies had been its own.
+        // which may have been the true reply, and the first time that two requests get the same.
         let is_suspect = match job.suspected_repeat {
             None if known => seen.could_be_displaced(sequence.mixed),
             None if self.settings.medium == Medium::Datagram || damaged => seen.is_foreign(),

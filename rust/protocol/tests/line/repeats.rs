@@ -159,6 +159,25 @@ fn a_first_repeat_does_not_pass_for_a_reply_that_is_lost_late_or_damaged() {
 }
 
 #[test]
+fn a_first_repeat_does_not_pass_for_the_lost_reply_of_a_register_that_equals_a_third() {
+    let mut rig = Rig::new(serial());
+    rig.line.set_policy(1, polled());
+    rig.poll(scan(&[0, 500, 600].map(|at| read(1, at, 1))), 0, 0);
+    let mut count = 0;
+    rig.run(2 * SECOND, |_, request| {
+        let reply = reply_with(request, |address| address.min(500));
+        count += 1;
+        match count {
+            31 => vec![(5 * MS, reply.clone()), (13 * MS, reply)],
+            32 => vec![],
+            _ => vec![(5 * MS, reply)],
+        }
+    });
+    let values = values(&rig, 1);
+    assert!(values.len() > 50 && values.iter().all(|&value| value == 500), "{values:?}");
+}
+
+#[test]
 fn registers_that_come_to_be_equal_cost_one_more_read_each() {
     let meeting: Contents = |address, reads| if reads < 10 { address } else { 1 + reads / 5 % 3 };
     let (mut rig, mut device) = (polling(serial(), 100 * MS), Device::new(meeting, None, false));
