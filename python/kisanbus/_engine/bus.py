@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
+from itertools import repeat
 
 import anyio
 
@@ -11,7 +12,7 @@ from kisanbus._engine.poller import Poller
 from kisanbus._events import LineCounts, UnitCounts
 from kisanbus._results import BusStats, DeviceStats
 from kisanbus._site.plans import BusPlan
-from kisanbus._site.timetable import offsets
+from kisanbus._site.timetable import first_times
 
 # How long a bus's scans wait for the first attempt to open its port.
 _FIRST_OPEN = 5.0
@@ -70,10 +71,12 @@ class RunningBus:
         scans = [
             (period, plan.time) for p in pollers for period, plan in p.entries.scans.plans.items()
         ]
-        spread = [0] * len(scans) if self.plan.bus.align else offsets(scans, site_scans, share)
-        firsts, now = iter(spread), _core.now()
+        now = _core.now()
+        firsts = (
+            repeat(now) if self.plan.bus.align else iter(first_times(scans, site_scans, share, now))
+        )
         for poller in pollers:
-            poller.start({period: now + next(firsts) for period in poller.entries.scans.plans})
+            poller.start({period: next(firsts) for period in poller.entries.scans.plans})
         self._set_feeds()
 
     def update_feeds(self) -> None:

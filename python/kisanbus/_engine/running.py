@@ -20,6 +20,7 @@ from kisanbus._engine.timekeeper import Timekeeper
 from kisanbus._results import Sample
 from kisanbus._schema.site import Site
 from kisanbus._site.plans import BusPlan, DevicePlan, SitePlan
+from kisanbus._site.timetable import share_of
 
 # A port that takes longer than this to open, and this for each other, holds up no other bus.
 _SLOW_OPEN, _SLOW_OPEN_EACH = 0.25, 0.001
@@ -160,7 +161,7 @@ class RunningSite:
         for number, (bus, pollers) in enumerate(starting):
             self._timekeeper.start(bus)
             if bus.is_started:
-                bus.start_scans(pollers, self._scans, number / len(starting))
+                bus.start_scans(pollers, self._scans, share_of(number, len(starting)))
             else:
                 opening.append(bus)
         if opening:
@@ -182,10 +183,10 @@ class RunningSite:
         with collector_paused():
             for number, bus in enumerate(buses):
                 if bus.connection.tried.is_set():
-                    bus.start(self._scans, number / len(buses))
+                    bus.start(self._scans, share_of(number, len(buses)))
                 else:
                     self._master.tasks.start_soon(
-                        bus.start_once_tried, self._scans, number / len(buses)
+                        bus.start_once_tried, self._scans, share_of(number, len(buses))
                     )
 
     def _on_unit(self, bus: RunningBus, event: _events.UnitEvent) -> None:

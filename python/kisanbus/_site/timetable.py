@@ -16,6 +16,8 @@ _WATCHDOG_TIMEOUTS = (0.4, 0.3, 0.2, 0.15, 0.1, 0.05)
 # Between two scans of a bus, beside their wire time, and between any two scans of a site.
 _BUS_SPACING = 5_000_000
 _SITE_SPACING = 500_000
+# Buses begin in step, about so many at a time, since one wake-up then serves them all.
+_SCANS_TOGETHER = 16
 # What a driver takes to change a port's settings, and what the line waits first after a broadcast.
 _PORT_CHANGE, _ADAPTER_DELAY = 2_000_000, 20_000_000
 # pyserial looks for each of two answers from an rfc2217:// converter every 50 ms.
@@ -26,7 +28,12 @@ def sync_period(sync: Sync) -> int:
     return nanoseconds(DEFAULT_PERIOD if sync.every is None else sync.every)
 
 
-def offsets(scans: list[tuple[int, int]], site_scans: int, share: float) -> list[int]:
+def share_of(number: int, buses: int) -> float:
+    """Where one of so many buses comes among them, from 0 to 1."""
+    return (number - number % _SCANS_TOGETHER) / buses
+
+
+def first_times(scans: list[tuple[int, int]], site_scans: int, share: float, now: int) -> list[int]:
     """When each of a bus's scans, given as (period, wire time), first runs.
 
     They follow each other closely, so that first values come soon, unless the site has so many
@@ -34,15 +41,19 @@ def offsets(scans: list[tuple[int, int]], site_scans: int, share: float) -> list
     """
     timed = [(period, time) for period, time in scans if period]
     if not timed:
-        return [0] * len(scans)
+        return [now] * len(scans)
     shortest = min(period for period, _ in timed)
     spread = min(shortest, site_scans * _SITE_SPACING) // len(timed)
     slots = [max(time + time // 4 + _BUS_SPACING, spread) for _, time in timed]
     squeeze = min(1.0, shortest / sum(slots))
-    firsts, at = [], share * spread
+    step = (
+        min(shortest // max(site_scans, 1), _SITE_SPACING) * min(site_scans, _SCANS_TOGETHER) or 1
+    )
+    start = -(-(now + round(share * spread)) // step) * step
+    firsts, at = [], 0.0
     slot = iter(slots)
     for period, _ in scans:
-        firsts.append(round(at) if period else 0)
+        firsts.append(start + round(at) if period else now)
         at += next(slot) * squeeze if period else 0
     return firsts
 

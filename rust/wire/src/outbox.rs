@@ -14,6 +14,9 @@ use crate::wall_time;
 /// Under load, records wake the application at most this often, unless their stream says
 /// otherwise. Any other event wakes it at once.
 const BATCH_TIME: Nanos = 4 * MILLISECOND;
+/// A stream with a longer batch time waits this long after its first record too, for the records of
+/// buses that are in step with that one's.
+const GATHER_TIME: Nanos = 3 * MILLISECOND;
 /// Traced frames are dropped while this many events are waiting.
 const MOST_EVENTS: usize = 1 << 16;
 
@@ -90,8 +93,8 @@ pub struct Outbox {
     events: Vec<Event>,
     streams: Vec<Option<Stream>>,
     devices: Vec<Device>,
-    /// How long after the last wake-up the events that are waiting call for another.
-    patience: Nanos,
+    /// When the events that are waiting call for a wake-up.
+    wake_at: Nanos,
     /// The application has been woken, and has not yet collected.
     woken: bool,
     woken_at: Nanos,
@@ -159,21 +162,23 @@ impl Outbox {
                 stream.dropped += 1;
             }
             stream.records.push_back(stamped.clone());
+            if std::mem::take(&mut stream.drained) {
+                let so_far = if self.events.is_empty() { NEVER } else { self.wake_at };
+                let gathers = stream.batch_time > BATCH_TIME;
+                let gathered_at = if gathers { stamped.record.at + GATHER_TIME } else { 0 };
+                self.wake_at = so_far.min(gathered_at.max(self.woken_at + stream.batch_time));
+                self.events.push(Event::StreamReady(id));
+            }
             // A small stream must not overflow while it waits.
             if 4 * stream.records.len() >= stream.capacity {
-                self.patience = self.patience.min(BATCH_TIME);
-            }
-            if std::mem::take(&mut stream.drained) {
-                let so_far = if self.events.is_empty() { NEVER } else { self.patience };
-                self.patience = so_far.min(stream.batch_time);
-                self.events.push(Event::StreamReady(id));
+                self.wake_at = self.wake_at.min(self.woken_at + BATCH_TIME);
             }
         }
     }
 
     pub(crate) fn send(&mut self, event: Event) {
         self.events.push(event);
-        self.patience = 0;
+        self.wake_at = 0;
     }
 
     /// Whether to wake the application now, and otherwise when to ask again.
@@ -181,8 +186,8 @@ impl Outbox {
         if self.woken || self.events.is_empty() {
             return Err(NEVER);
         }
-        if self.patience > 0 && now < self.woken_at + self.patience {
-            return Err(self.woken_at + self.patience);
+        if now < self.wake_at {
+            return Err(self.wake_at);
         }
         (self.woken, self.woken_at) = (true, now);
         Ok(())

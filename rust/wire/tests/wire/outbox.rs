@@ -1,5 +1,8 @@
 //! What the application is handed, and when it is woken.
 
+use std::thread::sleep;
+use std::time::Duration;
+
 use kisanbus_protocol::line::*;
 use kisanbus_protocol::{MILLISECOND, NEVER, SECOND};
 use kisanbus_wire::{Event, Wire, now};
@@ -126,6 +129,21 @@ fn records_wake_the_application_in_batches_and_other_events_at_once() {
     wire.outbox().collect();
     notify();
     assert_eq!(wake_due(5), Ok(()));
+}
+
+#[test]
+fn a_stream_with_a_long_batch_time_waits_a_little_after_its_first_record_unless_it_is_small() {
+    for (capacity, waits) in [(100, true), (4, false)] {
+        let wire = wire();
+        let stream = wire.outbox().open_stream(capacity);
+        wire.outbox().set_batch_time(stream, 5 * MILLISECOND);
+        take_all(&wire, stream);
+        sleep(Duration::from_millis(10));
+        post(&wire, 1);
+        let at = wire.outbox().latest(0)[0].record.at;
+        let wanted = if waits { Err(at + 3 * MILLISECOND) } else { Ok(()) };
+        assert_eq!(wire.outbox().wake_due(at), wanted);
+    }
 }
 
 #[test]
