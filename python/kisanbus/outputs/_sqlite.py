@@ -45,6 +45,9 @@ _POINTS = (
 _MOST_IDS, _MOST_POINTS = 256, 240
 # Rows in one statement. Making and binding their cells holds the GIL.
 _MOST_ROWS = 512
+# While a batch is younger than this, statements are short, and other threads get the core between.
+
+_MOST_LAG, _FEW_ROWS = 200_000_000, 128
 
 # Old rows that one tick deletes at the least; few enough to leave new samples well under a second.
 _EXPIRE_ROWS = 10_000
@@ -55,7 +58,7 @@ _LOCK_LOGGED, _LOCK_WAIT, _STOPPING_LOCK_WAIT = 2.0, 600.0, 5.0
 
 class Sqlite(RawOutput):
     linger = 0.2
-    _write_values = 250_000
+    _write_values = 100_000
 
     def __init__(self, target: Target) -> None:
         self._path = str(Path(target.place).absolute())
@@ -130,8 +133,7 @@ class Sqlite(RawOutput):
         with transaction(self._database):
             if self._retention:
                 self._retention.expire(2 * len(batch))
-            for start in range(0, len(batch), _MOST_ROWS):
-                part = batch[start : start + _MOST_ROWS]
+            for part in _parts(batch):
                 ids = list(map(self._layouts.get, _keys(part)))
                 if None in ids:
                     new = (key for key, id in zip(_keys(part), ids, strict=True) if id is None)
@@ -207,6 +209,15 @@ class Sqlite(RawOutput):
             room = 1 << (rows - 1).bit_length()
             padding = [0] * ((room - rows) * width)
             self._database.execute(_statement(head, width, room), [*part, *padding, rows])
+
+
+def _parts(batch: Batch) -> Iterator[Batch]:
+    start = 0
+    while start < len(batch):
+        keeps_up = start > 0 and not isinstance(batch, list) and batch.offer_core(_MOST_LAG)
+        end = start + (_FEW_ROWS if keeps_up or not start else _MOST_ROWS)
+        yield batch[start:end]
+        start = end
 
 
 def _keys(batch: Batch) -> Iterator[_Key]:

@@ -15,6 +15,7 @@ use pyo3::types::{PyDict, PyMemoryView, PyString, PyTuple};
 use crate::arrow::Memory;
 use crate::layout::{Field, Layout, Row};
 use crate::scan::{prefetch_ahead, source_of};
+use crate::yields::{Offers, VALUES_BETWEEN};
 
 /// The records of one shape. To Python it is a tuple of `Columns`' fields, in which the names of
 /// devices that have since gone stand for `devices`.
@@ -36,13 +37,14 @@ struct Column {
 
 /// One block for each shape among the records, whose rows keep their order.
 pub fn blocks(devices: &Bound<'_, PyTuple>, records: &[Arc<Stamped>]) -> Vec<Block> {
+    let offers = Offers::of_application(records);
     let unpacked: Vec<_> = devices.py().detach(|| {
         let mut shapes: BTreeMap<u64, Vec<&Arc<Stamped>>> = BTreeMap::new();
         for (at, stamped) in records.iter().enumerate() {
             prefetch_ahead(&records[at..]);
             shapes.entry(shape(layout_of(stamped))).or_default().push(stamped);
         }
-        shapes.into_values().map(|records| (unpack(&records), records)).collect()
+        shapes.into_values().map(|alike| (unpack(&alike, offers), alike)).collect()
     });
     let blocks = unpacked.into_iter().map(|((fault_names, columns), records)| {
         let (indexes, gone) = indexes(devices, &records);
@@ -116,7 +118,7 @@ fn indexes(
 }
 
 /// The fault names, and each field's column.
-fn unpack(records: &[&Arc<Stamped>]) -> (Vec<String>, Vec<Column>) {
+fn unpack(records: &[&Arc<Stamped>], offers: Offers) -> (Vec<String>, Vec<Column>) {
     let rows = records.iter().map(|stamped| {
         let layout = layout_of(stamped);
         (layout, layout.row(&stamped.record))
@@ -125,7 +127,13 @@ fn unpack(records: &[&Arc<Stamped>]) -> (Vec<String>, Vec<Column>) {
     let runs = rows.chunk_by(|a, b| std::ptr::eq(a.0, b.0) && a.1.is_whole() == b.1.is_whole());
     let mut block =
         Unpacking { runs: runs.collect(), rows: rows.len(), fault_names: vec![String::new()] };
-    let columns = rows[0].0.fields.iter().enumerate().map(|(index, field)| match field.yields {
+    let between = VALUES_BETWEEN.div_ceil(rows.len());
+    let fields = rows[0].0.fields.iter().enumerate().inspect(|(index, _)| {
+        if (index + 1) % between == 0 {
+            offers.offer_core();
+        }
+    });
+    let columns = fields.map(|(index, field)| match field.yields {
         Yields::Float => block.column(index, c"d", f64::NAN),
         Yields::Signed => block.column(index, c"q", 0_u64),
         Yields::Unsigned => block.column(index, c"Q", 0_u64),

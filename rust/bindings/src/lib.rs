@@ -15,6 +15,7 @@ mod site_file;
 mod stream;
 mod symptom;
 mod wire;
+mod yields;
 
 use kisanbus_protocol::{Invalid, Timing};
 use pyo3::exceptions::PyValueError;

@@ -1,13 +1,13 @@
 use std::sync::Arc;
 
-use kisanbus_protocol::{MILLISECOND, Nanos};
-use kisanbus_wire::{Stamped, now};
+use kisanbus_wire::Stamped;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PySlice, PyString, PyTuple};
 
 use crate::columns::{Block, blocks};
 use crate::encode::Keys;
 use crate::scan::{Source, prefetch_ahead, sample, source_of};
+use crate::yields::{OUTPUT_LAG, Offers, RECORDS_BETWEEN};
 
 /// A bounded queue of every record from now on. It closes when it is let go of.
 #[pyclass(frozen, module = "kisanbus._core")]
@@ -33,7 +33,7 @@ impl Drop for Stream {
 impl Stream {
     fn samples(&self, budget: usize) -> (Samples, bool) {
         let (records, drained) = self.wire.outbox().take(self.id, budget);
-        (Samples(records.into_iter()), drained)
+        (Samples::of(records), drained)
     }
 
     fn records(&self, budget: usize) -> (Records, bool) {
@@ -72,16 +72,11 @@ impl Drop for Records {
 
 impl Records {
     /// Each record in turn, for an output's thread that does not hold the GIL.
-    ///
-    /// Linux lets a thread run for milliseconds before one that has just woken gets its core. So
-    /// this offers the core to others every so often, unless the output has fallen behind.
     pub fn yielding(&self) -> impl ExactSizeIterator<Item = &Stamped> {
-        const RECORDS_BETWEEN: usize = 16;
-        const BEHIND: Nanos = 80 * MILLISECOND;
-        let until = self.0.last().map_or(0, |newest| newest.record.at + BEHIND);
+        let offers = Offers::of_output(&self.0, OUTPUT_LAG);
         self.0.iter().enumerate().map(move |(at, stamped)| {
-            if cfg!(target_os = "linux") && (at + 1) % RECORDS_BETWEEN == 0 && now() < until {
-                std::thread::yield_now();
+            if (at + 1) % RECORDS_BETWEEN == 0 {
+                offers.offer_core();
             }
             prefetch_ahead(&self.0[at..]);
             &**stamped
@@ -99,8 +94,13 @@ impl Records {
         self.0.len()
     }
 
+    fn offer_core(&self, py: Python<'_>, most_lag: u64) -> bool {
+        let offers = Offers::of_output(&self.0, most_lag);
+        offers.are_open().then(|| py.detach(|| offers.offer_core())).is_some()
+    }
+
     fn __iter__(&self) -> Samples {
-        Samples(self.0.clone().into_iter())
+        Samples::of(self.0.clone())
     }
 
     fn __getitem__(&self, part: &Bound<'_, PySlice>) -> PyResult<Records> {
@@ -144,7 +144,17 @@ impl Records {
 
 /// Makes each sample when it is asked for, so that it is used and freed while it is in the cache.
 #[pyclass(module = "kisanbus._core")]
-pub struct Samples(std::vec::IntoIter<Arc<Stamped>>);
+pub struct Samples {
+    rest: std::vec::IntoIter<Arc<Stamped>>,
+    taken: usize,
+    offers: Offers,
+}
+
+impl Samples {
+    fn of(records: Vec<Arc<Stamped>>) -> Samples {
+        Samples { offers: Offers::of_application(&records), rest: records.into_iter(), taken: 0 }
+    }
+}
 
 #[pymethods]
 impl Samples {
@@ -153,7 +163,11 @@ impl Samples {
     }
 
     fn __next__<'py>(&mut self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
-        prefetch_ahead(self.0.as_slice());
-        self.0.next().map(|stamped| sample(py, &stamped)).transpose()
+        self.taken += 1;
+        if self.taken.is_multiple_of(RECORDS_BETWEEN) {
+            self.offers.offer_core();
+        }
+        prefetch_ahead(self.rest.as_slice());
+        self.rest.next().map(|stamped| sample(py, &stamped)).transpose()
     }
 }
