@@ -41,6 +41,7 @@ async def open_bus(
         connection = master.connect(bus, check_bus(bus))
     except ValueError as error:
         raise UsageError(f"{bus.port}: {error}") from None
+    connection.is_awaited_only = True
     for mistake in likely_mistakes(bus, connection.port):
         log.warning("%s", mistake)
     async with master.run():

@@ -11,6 +11,7 @@ import anyio
 from kisanbus import _core, _events
 from kisanbus._bus import explain, forks, network
 from kisanbus._bus.backend import shielded
+from kisanbus._bus.loop_reader import LoopReader
 from kisanbus._bus.opener import Master, Opener
 from kisanbus._bus.opener import Trace as Trace
 from kisanbus._bus.resume import resume
@@ -32,6 +33,10 @@ class Waiter(Protocol):
 
 class Connection(Opener):
     """A bus on the native transport."""
+
+    # Whether it is never polled, so that every reply has a task that awaits it.
+    is_awaited_only = False
+    _loop_reader: LoopReader | None = None
 
     def __init__(self, master: Master, line: _core.Line, bus: Bus, port: PortSettings) -> None:
         super().__init__(master, line, bus, port)
@@ -92,6 +97,8 @@ class Connection(Opener):
         master = self.master
         if not master.running:
             raise UsageError(f"{place}: the bus is not open; use it inside its `async with` block")
+        if self._loop_reader is not None:
+            self._loop_reader.before_request(len(self._requests))
         ticket, future = next(master.tickets), master.backend.future()
         self._requests[ticket] = future
         if request.is_write:
@@ -190,14 +197,26 @@ class Connection(Opener):
             forks.forget(sock.detach() if sock else descriptor)
             raise
         try:
+            self._loop_reader = self._loop_reader_of(descriptor)
             await self._until_lost()
         finally:
             try:
+                if reader := self._loop_reader:
+                    self._loop_reader = None
+                    reader.stop()
                 await self._let_reply_pass()
             finally:
                 # A shield does not stop asyncio's own cancellation, as at the end of `asyncio.run`.
                 self.line.detach()
                 await shielded(close(self._closing_patience()))
+
+    def _loop_reader_of(self, descriptor: int) -> LoopReader | None:
+        """Only where nothing depends on the time at which bytes come."""
+        master, port = self.master, self.port
+        has_ids = port.kind == "tcp" and port.protocol.has_transaction_ids and not self.bus.lax_ids
+        if self.is_awaited_only and has_ids and master.backend.loop and not master.trace:
+            return LoopReader(master.backend.loop, self.line, descriptor, master.deliver_at_once)
+        return None
 
     def _closing_patience(self) -> float:
         """How long unsent bytes, such as a last broadcast, may take to leave a port that closes.

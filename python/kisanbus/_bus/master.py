@@ -48,7 +48,9 @@ class Master:
                 cause = explain.port_failure(error, port)
                 raise PortError(f"cannot start the wire thread: {cause}") from None
             self._has_thread = True
-            self.tasks.start_soon(self.backend.watch, wake_pipe, partial(self.deliver, True))
+            self.tasks.start_soon(
+                self.backend.watch, wake_pipe, partial(self.deliver_at_once, True)
+            )
         elif not port.native and as_opened(port).kind == "serial" and self.backend.loop is None:
             raise UsageError(
                 f"bus {quote(bus.name)}: {bus.port} is reached through pyserial-asyncio, "
@@ -119,13 +121,19 @@ class Master:
         if raised is not None:
             raise raised
 
-    def deliver(self, woken: bool = False) -> None:
+    def deliver(self) -> None:
+        self._handle(self.core.collect(False))
+
+    def deliver_at_once(self, woken: bool = False) -> None:
+        """From a callback of the loop, which the wire thread may have `woken`."""
         events = self.core.collect(woken)
         # With no other event to go first, a reply's task need not wait for the loop's next turn.
-        if woken and len(events) == 1 and isinstance(done := events[0], _events.Done):
-            if connection := self.connections.get(done.line):
-                connection.finish(done)
-            return
+        if len(events) != 1 or not isinstance(done := events[0], _events.Done):
+            self._handle(events)
+        elif connection := self.connections.get(done.line):
+            connection.finish(done)
+
+    def _handle(self, events: "list[_events.CoreEvent]") -> None:
         for event in events:
             try:
                 if isinstance(event, _events.LineEvent):

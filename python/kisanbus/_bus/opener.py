@@ -54,6 +54,7 @@ class Master(Protocol):
     trace: Trace | None
 
     def deliver(self) -> None: ...
+    def deliver_at_once(self, woken: bool = False) -> None: ...
 
 
 class Opener:

@@ -55,6 +55,16 @@ impl Line {
     }
 
     #[cfg(unix)]
+    fn set_read_by_caller(&self, by_caller: bool) {
+        self.wire.set_read_by_caller(self.index, by_caller);
+    }
+
+    #[cfg(unix)]
+    fn read_port(&self) -> bool {
+        self.wire.read_port(self.index)
+    }
+
+    #[cfg(unix)]
     fn detach(&self) -> Option<i32> {
         self.wire.detach(self.index).map(std::os::fd::IntoRawFd::into_raw_fd)
     }

@@ -222,6 +222,45 @@ impl Wire {
         Ok(())
     }
 
+    /// While it is set, the thread is not woken by the line's bytes, and the caller must call
+    /// [`read_port`](Self::read_port) for them and before each request.
+    pub fn set_read_by_caller(&self, index: usize, by_caller: bool) {
+        let (Ok(thread), slot) = (self.running(), &mut *lock(&self.slots[index])) else { return };
+        let Some(port) = slot.port.as_ref().filter(|port| !port.failed) else { return };
+        let source = &mut SourceFd(&port.fd.as_raw_fd());
+        let changed = thread.with_descriptors(|open| match by_caller {
+            true => open.registry.deregister(source),
+            false => open.registry.register(source, Token(index), Interest::READABLE),
+        });
+        if let Err(error) = changed {
+            thread.fail(self, index, slot, error.raw_os_error().unwrap_or(0));
+        }
+        thread.serve_for_caller(self, index, slot);
+    }
+
+    /// Serves the line with what its port has. The caller collects the events, and is not woken for
+    /// them. Says whether it may go on reading, which it may not if the port has failed or floods.
+    pub fn read_port(&self, index: usize) -> bool {
+        let (Ok(thread), slot) = (self.running(), &mut *lock(&self.slots[index])) else {
+            return false;
+        };
+        let (mut buffer, mut has_read) = ([0; 1024], false);
+        while let Slot { line, port: Some(port), .. } = slot
+            && !line.has_results()
+            && let Some(reading) = port.read(&mut buffer, now())
+        {
+            has_read = true;
+            match reading.size {
+                Ok(size) => _ = port.give(line, reading.at, &buffer[..size]),
+                Err(failure) => thread.fail(self, index, slot, failure),
+            }
+        }
+        if has_read && thread.serve_without_waking(self, index, slot) {
+            thread.wake();
+        }
+        slot.port.as_ref().is_some_and(|port| !port.failed && port.paused_until() == NEVER)
+    }
+
     /// Takes the line's descriptor back, for the caller to close.
     pub fn detach(&self, index: usize) -> Option<OwnedFd> {
         let (thread, slot) = (self.running().ok()?, &mut *lock(&self.slots[index]));
