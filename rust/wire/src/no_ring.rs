@@ -1,8 +1,6 @@
 //! Only Linux can write to several ports in one system call.
 
-use std::os::fd::OwnedFd;
-
-use crate::port::Written;
+use crate::port::{Port, Written};
 
 #[derive(Default)]
 pub(crate) struct Ring;
@@ -10,7 +8,7 @@ pub(crate) struct Ring;
 impl Ring {
     pub(crate) fn write<'a>(
         &mut self,
-        _: impl Iterator<Item = (usize, &'a OwnedFd, &'a [u8])>,
+        _: impl Iterator<Item = (usize, &'a Port, &'a [u8])>,
     ) -> &[(usize, Written)] {
         &[]
     }

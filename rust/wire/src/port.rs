@@ -20,6 +20,11 @@ const WINDOW: Nanos = 20 * MILLISECOND;
 /// How often a change of a port's settings is looked at.
 const CHANGE_CHECK: Nanos = MILLISECOND / 4;
 
+#[cfg(target_os = "linux")]
+pub(crate) const SEND_FLAGS: SendFlags = SendFlags::NOSIGNAL;
+#[cfg(not(target_os = "linux"))]
+const SEND_FLAGS: SendFlags = SendFlags::empty();
+
 /// An `errno`, or 0 where the peer has closed its end.
 pub(crate) type ErrorNumber = i32;
 
@@ -64,6 +69,7 @@ impl Port {
         if self.work > WORK_LIMIT && !self.failed { self.window_end } else { NEVER }
     }
 
+    #[cfg(target_os = "linux")]
     pub(crate) fn is_serial(&self) -> bool {
         self.medium == Medium::Serial
     }
@@ -100,13 +106,9 @@ impl Port {
     }
 
     pub(crate) fn write(&self, bytes: &[u8]) -> Written {
-        #[cfg(target_os = "linux")]
-        const FLAGS: SendFlags = SendFlags::NOSIGNAL;
-        #[cfg(not(target_os = "linux"))]
-        const FLAGS: SendFlags = SendFlags::empty();
         let written = rustix::io::retry_on_intr(|| match self.medium {
             Medium::Serial => rustix::io::write(&self.fd, bytes),
-            _ => rustix::net::send(&self.fd, bytes, FLAGS),
+            _ => rustix::net::send(&self.fd, bytes, SEND_FLAGS),
         });
         whole(written, bytes.len())
     }

@@ -1,19 +1,28 @@
-//! Writes to several serial ports in one system call, through io_uring.
+//! Writes to several ports in one system call, through io_uring.
 //!
 //! A write to a terminal may wake a thread of the kernel's, which then takes the processor from
-//! ours. Writes that go together are interrupted once. Sockets gain nothing from it.
+//! ours. Writes that go together are interrupted once. Sockets save only the system calls.
 
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 
 use io_uring::types::{CancelBuilder, Fd};
 use io_uring::{IoUring, opcode};
 use rustix::io::Errno;
+use rustix::net::SendFlags;
 
-use crate::port::{Written, whole};
+use crate::port::{Port, SEND_FLAGS, Written, whole};
 
 /// Fewer writes than this are as quick one by one, and a small site never sets a ring up.
 const LEAST_WRITES: usize = 4;
 const MOST_WRITES: u32 = 64;
+
+struct Request {
+    /// Among the caller's.
+    place: usize,
+    fd: Fd,
+    is_serial: bool,
+    part: std::ops::Range<usize>,
+}
 
 #[derive(Default)]
 pub(crate) struct Ring {
@@ -21,8 +30,7 @@ pub(crate) struct Ring {
     ring: Option<Option<IoUring>>,
     /// The requests, end to end. They are copies, so that they can outlast their lines.
     bytes: Vec<u8>,
-    /// Each request's place among the caller's, its descriptor, and its part of `bytes`.
-    requests: Vec<(usize, Fd, std::ops::Range<usize>)>,
+    requests: Vec<Request>,
     written: Vec<(usize, Written)>,
 }
 
@@ -30,15 +38,16 @@ impl Ring {
     /// Gives the outcomes of the writes that it made. No byte of the others has been written.
     pub(crate) fn write<'a>(
         &mut self,
-        requests: impl Iterator<Item = (usize, &'a OwnedFd, &'a [u8])>,
+        requests: impl Iterator<Item = (usize, &'a Port, &'a [u8])>,
     ) -> &[(usize, Written)] {
         self.bytes.clear();
         self.requests.clear();
         self.written.clear();
-        for (place, fd, bytes) in requests.take(MOST_WRITES as usize) {
+        for (place, port, bytes) in requests.take(MOST_WRITES as usize) {
             let start = self.bytes.len();
             self.bytes.extend_from_slice(bytes);
-            self.requests.push((place, Fd(fd.as_raw_fd()), start..self.bytes.len()));
+            let (fd, is_serial) = (Fd(port.fd.as_raw_fd()), port.is_serial());
+            self.requests.push(Request { place, fd, is_serial, part: start..self.bytes.len() });
         }
         if self.requests.len() >= LEAST_WRITES {
             let ring = self.ring.take().unwrap_or_else(set_up);
@@ -50,13 +59,17 @@ impl Ring {
     /// Says whether the ring can be used again.
     fn submit(&mut self, ring: &mut IoUring) -> bool {
         let mut queue = ring.submission();
-        for (number, (_, fd, part)) in self.requests.iter().enumerate() {
-            let bytes = &self.bytes[part.clone()];
-            let write =
-                opcode::Write::new(*fd, bytes.as_ptr(), bytes.len() as u32).offset(u64::MAX);
+        for (number, Request { fd, is_serial, part, .. }) in self.requests.iter().enumerate() {
+            let (start, size) = (self.bytes[part.clone()].as_ptr(), part.len() as u32);
+            let write = if *is_serial {
+                opcode::Write::new(*fd, start, size).offset(u64::MAX).build()
+            } else {
+                let flags = SEND_FLAGS | SendFlags::DONTWAIT;
+                opcode::Send::new(*fd, start, size).flags(flags.bits() as i32).build()
+            };
             // SAFETY: `bytes` stays as it is until each write has ended, or else for ever.
             #[expect(unsafe_code)]
-            let pushed = unsafe { queue.push(&write.build().user_data(number as u64)) };
+            let pushed = unsafe { queue.push(&write.user_data(number as u64)) };
             pushed.expect("the queue is empty, and has room for the most writes");
         }
         drop(queue);
@@ -74,7 +87,7 @@ impl Ring {
         }
         let mut results = [None; MOST_WRITES as usize];
         ring.completion().for_each(|end| results[end.user_data() as usize] = Some(end.result()));
-        for ((place, _, part), result) in self.requests.iter().zip(&results[..begun]) {
+        for (Request { place, part, .. }, result) in self.requests.iter().zip(&results[..begun]) {
             let result = match *result {
                 Some(size @ 0..) => whole(Ok(size as usize), part.len()),
                 // A plain write will tell whether the port is at fault.

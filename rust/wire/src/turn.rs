@@ -7,7 +7,7 @@
 
 use std::sync::MutexGuard;
 
-use kisanbus_protocol::line::{Line, prefetch};
+use kisanbus_protocol::line::{Line, Medium, prefetch};
 use kisanbus_protocol::{NEVER, Nanos};
 
 use crate::port::{BUFFER, Reading};
@@ -152,8 +152,10 @@ impl<'a> Turn<'a> {
 
     fn write(&mut self) {
         let requests = self.lines.iter().enumerate().filter_map(|(place, served)| {
-            let (port, bytes) = served.slot.outgoing().filter(|(port, _)| port.is_serial())?;
-            Some((place, &port.fd, bytes))
+            // A datagram socket tells only once that its peer is not there.
+            let is_datagram = served.slot.line.medium() == Medium::Datagram;
+            let (port, bytes) = served.slot.outgoing().filter(|_| !is_datagram)?;
+            Some((place, port, bytes))
         });
         let written = self.ring.write(requests);
         let time = now();

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -92,6 +93,31 @@ fn a_terminal_that_takes_no_request_is_lost_alone_and_never_gets_it_later() {
     far.read_exact(&mut first).unwrap();
     assert_eq!(&first, b"marker");
     assert!(!rig.events.iter().any(|event| matches!(event, Event::PortLost { .. })));
+}
+
+#[test]
+fn a_socket_that_takes_no_request_is_lost_alone_and_never_gets_it_later() {
+    const LINES: usize = 8;
+    const FULL: usize = 3;
+    let mut rig = Rig::new();
+    let mut peers: Vec<_> = (0..LINES).map(|_| UnixStream::pair().unwrap()).collect();
+    for (near, _) in &peers {
+        rig.attach(rig.add(Medium::Stream), near.try_clone().unwrap());
+    }
+    let (mut near, mut far) = peers.remove(FULL);
+    let filled: usize = std::iter::from_fn(|| near.write(&[0; 8]).ok()).sum();
+    scan_together(&rig, LINES, 3600 * SECOND);
+    assert_eq!(rig.lost(), (FULL, Errno::AGAIN.raw_os_error(), false));
+
+    far.read_exact(&mut vec![0; filled]).unwrap();
+    peers.iter_mut().for_each(|(_, far)| answer(far, &SEVEN));
+    (0..LINES).for_each(|index| rig.wire.act(index, |line, _| line.set_scans(1, Vec::new())));
+    scan_together(&rig, LINES, 3600 * SECOND);
+    peers.iter_mut().for_each(|(_, far)| answer(far, &SEVEN));
+    near.write_all(b"marker").unwrap();
+    let mut first = [0; 6];
+    far.read_exact(&mut first).unwrap();
+    assert_eq!(&first, b"marker");
 }
 
 #[test]
