@@ -160,7 +160,9 @@ class Driver:
         access, settings = self.access, self.profile.section.scaling_settings
         points = {name: point for name in values if (point := access.source(name))}
         rescaling = {name: point for name, point in points.items() if self._is_rescaling(point)}
-        scaled = {name for name, point in points.items() if point.conditions.intersection(settings)}
+        scaled = {
+            n for n, point in points.items() if settings and point.conditions.intersection(settings)
+        }
         for name, point in points.items():
             if point.spec.role in LINK_ROLES and point.is_writable:
                 cause = "it changes how the device is reached; stop polling, and use `kisanbus set`"
@@ -173,7 +175,8 @@ class Driver:
         for name in values if points or powered or not self._is_verified else ():
             if (name not in scaled and name not in powered) or not access.channel(name).writable:
                 checked[name] = access.change(name, values[name])
-        needs = {one for name in values for p in access.view.sources(name) for one in p.conditions}
+        sources = (point for name in values for point in access.view.sources(name))
+        needs = {one for point in sources for one in point.conditions} if settings else set()
         if self._is_verified:
             reader = Reader(access, transact, patient=False)
             has_changed, errors = await self._check_scaling(reader, needs)

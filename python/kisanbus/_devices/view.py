@@ -10,7 +10,7 @@ from kisanbus._devices.inputs import OF_MODEL, Linker
 from kisanbus._devices.models.channels import Configuration, channels_of
 from kisanbus._devices.models.model import ModelPoint, Section
 from kisanbus._devices.points import adapt, channel_at, is_own
-from kisanbus._errors import place, quote
+from kisanbus._errors import quote
 from kisanbus._plan.channel import Channel
 from kisanbus._plan.writes import Write
 from kisanbus._protocols.nudam import check_leading_codes
@@ -146,7 +146,7 @@ class View:
     def change_of(self, source: ModelPoint, channel: Channel, value: Value) -> Change:
         """As `change`, for one of `model.writes`, which the site may have adapted."""
         spec = source.spec
-        with place(quote(channel.name)):
+        try:
             if channel.fault is not None:
                 raise ValueError(f"it cannot be written while it is {channel.fault}")
             for setting, fault in self.configuration.failed:
@@ -164,6 +164,8 @@ class View:
             is_text = self.section.by_command and channel.format.type == "string"
             if is_text and not re.fullmatch(r"[ -~]{0,100}", value):
                 raise ValueError("a command carries only ASCII text, of at most 100 characters")
+        except ValueError as error:
+            raise ValueError(f"{quote(channel.name)}: {error}") from None
         return source, write
 
     def _linked(self, channels: Mapping[str, Channel], names: list[str]) -> dict[str, Channel]:

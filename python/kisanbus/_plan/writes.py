@@ -152,7 +152,7 @@ def _pieces(write: Write, limits: Limits) -> Iterable[_Run]:
         yield from (_Run(True, channel.address + n, [bit]) for n, bit in enumerate(write.data))
         return
     size, is_part = channel.format.register_bytes, bool(write.mask.strip(b"\xff"))
-    words, masks = _words(write.data, size), _words(write.mask, size)
+    words, masks = _words(write.data, size), _words(write.mask, size) if is_part else []
     # Function 22 has 16 bits, and a 24-bit number must not be seen half written.
     if is_part and size == 2 and channel.format.type not in ("u24", "i24"):
         for n, (word, mask) in enumerate(zip(words, masks, strict=True)):
@@ -165,8 +165,8 @@ def _pieces(write: Write, limits: Limits) -> Iterable[_Run]:
             f"{quote(channel.name)} takes {step} registers, and max_write is {limits.max_write}"
         )
     for n in range(0, len(words), step):
-        own = masks[n : n + step] if is_part else ()
-        yield _Run(False, channel.address + n, words[n : n + step], None, own, size)
+        own = slice(n, n + step)
+        yield _Run(False, channel.address + n, words[own], None, masks[own], size)
 
 
 def _words(data: bytes, size: int) -> list[int]:
