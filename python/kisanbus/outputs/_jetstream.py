@@ -208,15 +208,15 @@ class NatsConnection:
 
     def _packets(self, messages: list[Message]) -> list[bytes]:
         """Of those that the server's limit lets in."""
-        inbox, largest = self._inbox.encode(), self._client.max_payload
-        before, after = f"NATS/1.0\r\n{_ID}: ", f"\r\n{_STREAM}: {self._stream}\r\n\r\n"
-        packets = []
+        headers = f"NATS/1.0\r\n{_ID}: %b\r\n{_STREAM}: {self._stream}\r\n\r\n".encode()
+        packet = b"HPUB %%b %b %%d %%d\r\n%b%%b\r\n" % (self._inbox.encode(), headers)
+        around_id, largest, packets = len(headers % b""), self._client.max_payload, []
         for message in messages:
-            headers, payload = f"{before}{message.id}{after}".encode(), message.payload
+            id, payload = message.id.encode(), message.payload
+            head = around_id + len(id)
             # Headers count towards the size at which the server closes the connection.
-            if (size := len(headers) + len(payload)) <= largest:
-                parts = message.subject.encode(), inbox, len(headers), size, headers, payload
-                packets.append(b"HPUB %b %b %d %d\r\n%b%b\r\n" % parts)
+            if (size := head + len(payload)) <= largest:
+                packets.append(packet % (message.subject.encode(), head, size, id, payload))
         return packets
 
     def _is_too_large(self, reply: bytes) -> bool:
