@@ -5,10 +5,19 @@ import random
 import pytest
 
 from kisanbus._core import Request
+from kisanbus._devices.backoff import Backoff
 from kisanbus._engine.state import SECOND, DeviceState, Phase, Task
 from kisanbus._events import ReadRejected
 
 REJECTED = ReadRejected(0, 1, Request.modbus(1, bytes.fromhex("0300000009")), "exception:2")
+
+
+def test_one_try_that_seems_long_does_not_put_the_next_off_but_two_do():
+    backoff, waits = Backoff(), []
+    for lost_time in (0.01, 10, 0.01, 10, 10):
+        backoff.failed(lost_time)
+        waits.append(backoff.wait)
+    assert waits == [0.25, 0.5, 1, 2, 200]
 
 
 def module(*, has_watchdog=False):
