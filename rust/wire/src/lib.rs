@@ -28,6 +28,7 @@ mod turn;
 mod uart;
 
 use std::mem::replace;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use clock::{now, wall_time};
@@ -41,6 +42,8 @@ pub struct Wire {
     /// It grows with no lock, so that adding a line delays no other.
     slots: boxcar::Vec<Mutex<Slot>>,
     vacant: Mutex<Vec<usize>>,
+    /// How many slots are not vacant.
+    lines: AtomicUsize,
     outbox: Mutex<Outbox>,
     #[cfg(unix)]
     thread: std::sync::OnceLock<thread::Thread>,
@@ -54,6 +57,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Wire {
     /// Gives the line's index, which may be that of one that has been removed.
     pub fn add_line(&self, line: Line, native: bool) -> usize {
+        self.lines.fetch_add(1, Ordering::Relaxed);
         let slot = Slot::new(line, native);
         let Some(index) = lock(&self.vacant).pop() else { return self.slots.push(slot.into()) };
         *lock(&self.slots[index]) = slot;
@@ -64,6 +68,7 @@ impl Wire {
     pub fn remove_line(&self, index: usize) {
         let _removed = replace(&mut *lock(&self.slots[index]), Slot::new(Line::default(), false));
         lock(&self.vacant).push(index);
+        self.lines.fetch_sub(1, Ordering::Relaxed);
     }
 
     /// Lets a line guard against the replies that may still come to an `earlier` one.

@@ -6,6 +6,8 @@ use crate::port::{Port, Written};
 pub(crate) struct Ring;
 
 impl Ring {
+    pub(crate) fn fit(&mut self, _: usize) {}
+
     pub(crate) fn write<'a>(
         &mut self,
         _: impl Iterator<Item = (usize, &'a Port, &'a [u8])>,

@@ -35,6 +35,16 @@ pub(crate) struct Ring {
 }
 
 impl Ring {
+    /// The ring is open while there are enough lines to use it, so that a program's descriptors
+    /// depend on its site, and not on which requests have happened to meet.
+    pub(crate) fn fit(&mut self, lines: usize) {
+        if lines >= LEAST_WRITES {
+            self.ring.get_or_insert_with(set_up);
+        } else {
+            self.ring.take_if(|ring| ring.is_some());
+        }
+    }
+
     /// Gives the outcomes of the writes that it made. No byte of the others has been written.
     pub(crate) fn write<'a>(
         &mut self,
@@ -49,8 +59,9 @@ impl Ring {
             let (fd, is_serial) = (Fd(port.fd.as_raw_fd()), port.is_serial());
             self.requests.push(Request { place, fd, is_serial, part: start..self.bytes.len() });
         }
-        if self.requests.len() >= LEAST_WRITES {
-            let ring = self.ring.take().unwrap_or_else(set_up);
+        if self.requests.len() >= LEAST_WRITES
+            && let Some(ring) = self.ring.take()
+        {
             self.ring = Some(ring.and_then(|mut ring| self.submit(&mut ring).then_some(ring)));
         }
         &self.written

@@ -6,6 +6,7 @@
 //! many lines is woken once for a burst of requests, not once for each.
 
 use std::sync::MutexGuard;
+use std::sync::atomic::Ordering;
 
 use kisanbus_protocol::line::{Line, Medium, prefetch};
 use kisanbus_protocol::{NEVER, Nanos};
@@ -61,6 +62,7 @@ impl<'a> Turn<'a> {
 
     /// Serves the lines that have been added.
     pub(crate) fn run(&mut self, times: &mut Times) {
+        self.ring.fit(self.wire.lines.load(Ordering::Relaxed));
         self.lock_lines(times);
         // A lone line's memory comes no sooner for being asked for.
         for depth in (0..Line::PREFETCH_DEPTH).take_while(|_| self.lines.len() > 1) {
