@@ -10,6 +10,7 @@
 //! until more replies have come than the other has left to send.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::UnitId;
@@ -18,18 +19,43 @@ use crate::{Nanos, Request, SECOND};
 
 /// How long a late reply may still come, and pass for another device's.
 const SHARED_WINDOW: Nanos = 10 * SECOND;
+/// How many of an entry's requests are told apart.
+const MOST_PLACES: usize = 32;
 
 /// Unanswered requests whose replies have one shape. That bounds the number of entries.
 struct Entry {
     request: Arc<Request>,
-    /// The oldest and the newest, in the order of asking.
-    first: u64,
-    last: u64,
+    /// Their places in the order of asking, oldest first. Past `MOST_PLACES`, the oldest are one
+    /// range, each place of which counts as a request.
+    places: VecDeque<RangeInclusive<u64>>,
     /// When each was given up, back to one window before the newest.
     times: VecDeque<Nanos>,
 }
 
 impl Entry {
+    fn first(&self) -> u64 {
+        *self.places[0].start()
+    }
+
+    fn last(&self) -> u64 {
+        *self.places[self.places.len() - 1].end()
+    }
+
+    fn add_place(&mut self, place: u64) {
+        if self.places.len() == MOST_PLACES {
+            self.places[1] = self.first()..=*self.places[1].end();
+            self.places.pop_front();
+        }
+        self.places.push_back(place..=place);
+    }
+
+    fn clear_through(&mut self, place: u64) {
+        self.places.retain(|range| *range.end() > place);
+        if let Some(oldest) = self.places.front_mut() {
+            *oldest = (place + 1).max(*oldest.start())..=*oldest.end();
+        }
+    }
+
     fn count_recent(&self, now: Nanos) -> usize {
         self.times.len() - self.times.partition_point(|at| at + SHARED_WINDOW <= now)
     }
@@ -49,11 +75,11 @@ impl Unanswered {
             Some(entry) => {
                 entry.times.drain(..entry.times.len() - entry.count_recent(now));
                 entry.times.push_back(now);
-                entry.last = last;
+                entry.add_place(last);
             }
             None => {
                 let (request, times) = (request.clone(), [now].into());
-                self.entries.push(Entry { request, first: last, last, times });
+                self.entries.push(Entry { request, places: [last..=last].into(), times });
             }
         }
     }
@@ -66,13 +92,13 @@ impl Unanswered {
     /// Takes note of a reply from `unit`, and says whether it may have been a late one.
     pub(super) fn note_reply(&mut self, unit: UnitId, frame: Frame<'_>) -> bool {
         let theirs = self.entries.iter().filter(|entry| entry.request.id == unit);
-        let oldest = theirs.filter(|entry| entry.request.may_match(frame)).map(|e| e.first).min();
+        let oldest = theirs.filter(|entry| entry.request.may_match(frame)).map(Entry::first).min();
         let cleared = oldest.unwrap_or(u64::MAX);
         self.entries.retain_mut(|entry| {
             if entry.request.id == unit {
-                entry.first = entry.first.max(cleared.saturating_add(1));
+                entry.clear_through(cleared);
             }
-            entry.first <= entry.last
+            !entry.places.is_empty()
         });
         oldest.is_some()
     }
@@ -105,8 +131,8 @@ impl Unanswered {
     /// Those of `fences` whose answer would clear the way for `request`, or else the one that
     /// would clear the most.
     pub(super) fn useful(&self, request: &Request, fences: Vec<Arc<Request>>) -> Vec<Arc<Request>> {
-        let clears = |fence: &Arc<Request>| self.like(fence).map_or(u64::MAX, |entry| entry.first);
-        let needed = self.like(request).map_or(0, |entry| entry.last);
+        let clears = |fence: &Arc<Request>| self.like(fence).map_or(u64::MAX, Entry::first);
+        let needed = self.like(request).map_or(0, Entry::last);
         let (useful, rest): (Vec<_>, Vec<_>) = fences
             .into_iter()
             .filter(|fence| !fence.resembles(request))

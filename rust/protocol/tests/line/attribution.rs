@@ -154,3 +154,31 @@ fn a_scan_is_discarded_when_its_scaling_has_changed() {
     assert_eq!((rig.line.records.len(), rig.sent.len()), (0, 1));
     assert!(rig.line.notices.contains(&Notice::Unverified(1)));
 }
+
+#[test]
+fn a_lost_reply_costs_no_more_fences_for_all_that_other_units_have_lost() {
+    let nudam = |unit, text, reply| {
+        Arc::new(Request::nudam(unit, text, Some(reply), false, false).unwrap())
+    };
+    let policy = Policy { retries: 0, ..policy() };
+    let mut rig = Rig::new(Settings { framing: Framing::Nudam, policy, ..serial() });
+    // Every reply of unit 1 could be the answer to this, and both of its fences go unanswered too.
+    let model = nudam(1, "$01K", "!{a}{t}");
+    let own = [nudam(1, "$012", "!{a}{h2}{h2}{h2}"), nudam(1, "$01F", "!{a}{c}{c}.{t}")];
+    let others = vec![nudam(2, "$022", "!{a}{h2}{h2}{h2}"); 40];
+    let lost = [&own[..], &others, &own, std::slice::from_ref(&model)].concat();
+    for (ticket, request) in (1..).zip(lost) {
+        rig.line.request(ticket, request);
+        rig.run_silent(5 * TIMEOUT);
+    }
+    rig.line.request(0, model);
+    rig.run(10 * TIMEOUT, |_, request| {
+        let reply: &[u8] = match request {
+            b"$01K\r" => b"!016412\r",
+            b"$01F\r" => b"!01A3.50\r",
+            _ => b"!01010900\r",
+        };
+        vec![(2 * MS, reply.into())]
+    });
+    assert_eq!(rig.result(0).map(|text| text[..4].to_vec()), Ok(b"6412".into()));
+}
