@@ -58,7 +58,7 @@ _LOCK_LOGGED, _LOCK_WAIT, _STOPPING_LOCK_WAIT = 2.0, 600.0, 5.0
 
 class Sqlite(RawOutput):
     linger = 0.2
-    _write_values = 100_000
+    _write_values = 250_000
 
     def __init__(self, target: Target) -> None:
         self._path = str(Path(target.place).absolute())
