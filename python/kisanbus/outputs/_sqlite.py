@@ -45,8 +45,8 @@ _POINTS = (
 _MOST_IDS, _MOST_POINTS = 256, 240
 # Rows in one statement. Making and binding their cells holds the GIL.
 _MOST_ROWS = 512
-# While a batch is younger than this, statements are short, and other threads get the core between.
-
+# While a batch is under so many nanoseconds old, statements are short, and other threads get the
+# core between them.
 _MOST_LAG, _FEW_ROWS = 200_000_000, 128
 
 # Old rows that one tick deletes at the least; few enough to leave new samples well under a second.

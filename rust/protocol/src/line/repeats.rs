@@ -60,6 +60,8 @@ impl Line {
         let is_suspect = match job.suspected_repeat {
             None if known => seen.could_be_displaced(sequence.mixed),
             None if self.settings.medium == Medium::Datagram || damaged => seen.is_foreign(),
+            // Other reads than a poll's may be of a flag or a latch that reading clears.
+            None if !matches!(job.work, Work::Poll { .. }) => false,
             None => seen.first_in_common && seen.is_foreign() && refusal.is_none(),
             Some(_) if job.extra_requests >= MOST_REREADS => false,
             Some(before) => known && (before != reply || seen.early) && seen.is_foreign(),

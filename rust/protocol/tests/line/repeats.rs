@@ -178,6 +178,13 @@ fn a_first_repeat_does_not_pass_for_the_lost_reply_of_a_register_that_equals_a_t
 }
 
 #[test]
+fn an_awaited_read_of_a_flag_that_clears_is_not_sent_again_for_equalling_another() {
+    let flag: Contents = |address, reads| u16::from(address == 0 || reads == 10);
+    let values = await_reads(&mut Rig::new(serial()), &mut Device::new(flag, None, false), 40);
+    assert_eq!(values[1], (0..20).map(|reads| flag(500, reads)).collect::<Vec<_>>());
+}
+
+#[test]
 fn registers_that_come_to_be_equal_cost_one_more_read_each() {
     let meeting: Contents = |address, reads| if reads < 10 { address } else { 1 + reads / 5 % 3 };
     let (mut rig, mut device) = (polling(serial(), 100 * MS), Device::new(meeting, None, false));
