@@ -139,6 +139,7 @@ impl Line {
             self.deferred = take(&mut earlier.deferred);
         }
         (self.overdue, self.ids) = (take(&mut earlier.overdue), take(&mut earlier.ids));
+        self.hold_ups.inherit(&earlier.hold_ups);
         self.histories = take(&mut earlier.histories);
     }
 }

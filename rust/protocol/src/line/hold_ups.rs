@@ -33,6 +33,11 @@ impl HoldUps {
         }
     }
 
+    /// For the requests that come with an earlier line's port, which have its totals.
+    pub(super) fn inherit(&mut self, earlier: &HoldUps) {
+        self.total = self.total.max(earlier.total);
+    }
+
     /// All of them so far.
     pub(super) fn total(&self) -> Nanos {
         self.total

@@ -2,7 +2,7 @@
 
 use kisanbus_protocol::framing::Framing;
 use kisanbus_protocol::line::*;
-use kisanbus_protocol::{Nanos, SECOND};
+use kisanbus_protocol::{NEVER, Nanos, SECOND};
 
 use crate::rig::*;
 
@@ -68,6 +68,21 @@ fn a_late_reply_is_no_later_for_being_read_late() {
     rig.run_silent(TIMEOUT + 5 * MS);
     rig.hold_up(HOLD_UP);
     assert!(matches!(rig.symptoms()[..], [Symptom::Late { by }] if by < TIMEOUT));
+}
+
+#[test]
+fn a_late_reply_is_timed_rightly_by_a_line_that_has_taken_the_port_over() {
+    let mut rig = polling(serial());
+    rig.hold_up(HOLD_UP);
+    rig.run_well(SECOND);
+    let request = next_request_to_2(&mut rig);
+    rig.arrive(TIMEOUT + 10 * MS, &reply_to(&request));
+    rig.run_silent(TIMEOUT + 5 * MS);
+    let mut earlier = std::mem::replace(&mut rig.line, Line::new(serial(), NEVER));
+    rig.line.inherit(&mut earlier);
+    rig.line.opened(rig.now);
+    rig.run_silent(TIMEOUT);
+    assert!(matches!(rig.symptoms()[..], [Symptom::Late { by }] if by < 10 * MS));
 }
 
 #[test]
