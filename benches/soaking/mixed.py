@@ -77,6 +77,12 @@ def make_device(name: str, unit: int, protocol: str, every: float) -> Device:
     return Device(name=name, unit=unit, every=every, points=points)
 
 
+def outages(bus: Bus) -> list[str]:
+    """No master can tell the stray bytes that fill up an MBAP frame from its data, so such a bus
+    has either these, babble among them, or replies that are cut short."""
+    return ["unplugged", "babble"] if bus.pipeline == 1 else ["unplugged"]
+
+
 def set_faults(sim: Simulator, bus: Bus, seed: int) -> None:
     faults: list[tuple[str, dict[str, Any]]] = [
         *(("late", {"delay": TIMEOUT * times}) for times in (1.2, 2, 5)),
@@ -85,9 +91,8 @@ def set_faults(sim: Simulator, bus: Bus, seed: int) -> None:
         ("pieces", {"gap": 0.017}),
         ("doubled", {"delay": 0.008}),
     ]
-    # No master can tell the stray bytes that fill up an MBAP frame from its data, so a bus has
-    # either these or replies that are cut short. A frame with a spoilt header is stray bytes too.
-    has_strays = bus.pipeline == 1
+    # A frame with a spoilt header is stray bytes too.
+    has_strays = "babble" in outages(bus)
     if has_strays:
         faults += [(kind, {}) for kind in ("junk_before", "junk_after", "bad_checksum")]
     if not has_strays or bus.protocol != "modbus-tcp":

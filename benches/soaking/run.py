@@ -155,8 +155,8 @@ class Soak:
         """Outages, cancelled requests and a blocked loop, in turn."""
         choice = self.chance.choice
         while True:
-            outage = choice(["unplugged", "babble"])
-            self.sim.bus(choice(self.mixed).name).misbehave(outage, duration=OUTAGE)
+            bus = choice(self.mixed)
+            self.sim.bus(bus.name).misbehave(choice(mixed.outages(bus)), duration=OUTAGE)
             self.sim.device(choice(self.busy)).misbehave("dead", duration=2 * OUTAGE)
             with anyio.move_on_after(self.chance.uniform(0, 0.005)):
                 try:
